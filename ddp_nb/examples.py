@@ -63,7 +63,8 @@ def inventory(
     """Ordering ahead of seasonal demand, with the vector state `stock`."""
     _check(stages, outcomes, products=products)
     rng = generator(seed)
-    usual, cost, peak = rng.uniform([[10], [1], [0]], [[30], [3], [2 * np.pi]], (3, products))
+    usual, cost = rng.uniform(10, 30, products), rng.uniform(1, 3, products)
+    peak = rng.uniform(0, 2 * np.pi, products)
 
     def build(stage: Stage) -> None:
         mean = usual * (1 + 0.4 * np.sin(peak + stage.t))
@@ -90,20 +91,20 @@ def portfolio(
     """Maximise the utility of final wealth, with the states `cash` and `holdings`."""
     _check(stages, outcomes, assets=assets)
     rng, volatility = generator(seed), np.linspace(0.05, 0.2, assets)
+    goal = 100 + 1.5 * stages
 
     def build(stage: Stage) -> None:
         shocks = 0.6 * rng.normal(size=(outcomes, 1)) + 0.8 * rng.normal(size=(outcomes, assets))
         draws = 1.01 + volatility * (0.2 + (shocks - shocks.mean(axis=0)).clip(-3, 3))
         returns = stage.noise("returns", draws if stage.t > 1 else np.ones((1, assets)))
-        most = 100 * 1.65 ** (stage.t - 1)  # no return exceeds 1.65
-        cash = stage.state("cash", initial=100, lower=0, upper=1.01 * most)
-        holdings = stage.state("holdings", assets, initial=0, lower=0, upper=1.01 * most)
+        cash = stage.state("cash", initial=100, lower=0, upper=3 * goal)
+        holdings = stage.state("holdings", assets, initial=0, lower=0, upper=3 * goal)
         buy, sell = (stage.control(name, assets, lower=0) for name in ("buy", "sell"))
         stage.subject_to(
             holdings.now == cp.multiply(returns, holdings.before) + buy - sell,
             cash.now == 1.01 * cash.before + cp.sum(0.995 * sell - 1.005 * buy),
         )
-        wealth, goal = cash.now + cp.sum(holdings.now), 100 * 1.015**stages
+        wealth = cash.now + cp.sum(holdings.now)
         stage.maximize(wealth - 2 * cp.pos(goal - wealth) if stage.t == stages else 0)
 
     return Problem(build, stages, risk=risk)
@@ -164,7 +165,7 @@ def _lines(demand: Floats) -> tuple[Sparse, Floats]:
 
 def _system(regions: int, rng: np.random.Generator) -> _System:
     def pattern(*values: float) -> Floats:
-        return np.resize(values, regions) * rng.uniform(0.95, 1.05, regions)
+        return np.asarray(np.resize(values, regions) * rng.uniform(0.95, 1.05, regions))
 
     demand = pattern(40_000, 12_000, 10_000, 6_000)
     region = np.repeat(np.arange(regions), np.resize([40, 20, 28, 5], regions))
@@ -174,7 +175,7 @@ def _system(regions: int, rng: np.random.Generator) -> _System:
         demand,
         demand * pattern(4.5, 1.8, 4.5, 2.0),
         demand * pattern(1.0, 1.1, 0.95, 1.3),
-        demand * pattern(0.78, 0.8, 0.75, 1.2),
+        demand * pattern(0.74, 0.78, 0.72, 1.15),
         pattern(2, 8, 2.5, 3.5),
         plants,
         share * (0.28 * demand / (plants @ share))[region],

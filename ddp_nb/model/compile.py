@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -21,6 +22,7 @@ from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 
 from ..core.arrays import Floats, Ints, Sparse
@@ -48,12 +50,16 @@ def _text(tree: Tree) -> str:
 
 
 def _dense(value: Any) -> Floats:
+    if np.iscomplexobj(value):
+        raise ModelError("Noise cannot be combined with complex numbers. Write out the two parts.")
     return np.asarray(value.toarray() if sp.issparse(value) else value, float)
 
 
 def _changed(tree: Tree, change: Callable[[Tree], Tree]) -> Tree:
     """`tree` with `change` applied to its arguments, and to parameters among its settings."""
     args, data = [change(arg) for arg in tree.args], tree.get_data() or []
+    if isinstance(tree, cp.transforms.indicator):  # it cannot copy itself
+        return cp.transforms.indicator(args)
     if any(isinstance(item, cp.Expression) and item.parameters() for item in data):
         return type(tree)(*args, *(change(d) if isinstance(d, cp.Expression) else d for d in data))
     return tree if all(new is old for new, old in zip(args, tree.args)) else tree.copy(args)
@@ -69,6 +75,33 @@ def _terms(expr: Tree) -> Iterator[Tree]:
     else:
         yield expr
 
+# %% ../../nbs/model/compile.ipynb #2edbe144
+def _is_noise(tree: Tree) -> bool:
+    return bool(tree.parameters()) and not tree.variables()
+
+
+def _culprit(tree: Tree) -> Tree:
+    """The smallest part of `tree` that breaks cvxpy's rules, or `tree` itself."""
+    return next((_culprit(arg) for arg in tree.args if not arg.is_dcp()), tree)
+
+# %% ../../nbs/model/compile.ipynb #c2888ae7
+def _frozen(tree: Tree, term: Tree, noise: Mapping[int, str], where: str) -> Tree:
+    """`tree`, a part of `term`, checked and with the user's own parameters as constants."""
+    if isinstance(tree, cp.Problem):  # inside `partial_optimize`
+        return tree
+    if isinstance(tree, cp.Parameter) and tree.id not in noise:
+        if tree.value is None:
+            raise ModelError(
+                f"The parameter '{tree.name()}' in {where} has no value. If it is noise from "
+                "another stage, carry it here in a state."
+            )
+        tree = cp.Constant(copy(tree.value))
+    if isinstance(tree, cp.Constant):
+        if np.isnan(tree.value.data if sp.issparse(tree.value) else tree.value).any():
+            raise ModelError(f"`{_text(term)}` in {where} has a missing value (NaN).")
+        return tree
+    return _changed(tree, lambda arg: _frozen(arg, term, noise, where)) if tree.args else tree
+
 # %% ../../nbs/model/compile.ipynb #0823c166
 _SELECTING = (index, special_index, Promote, broadcast_to, cp.transpose, cp.reshape)
 _ARITHMETIC = (AddExpression, NegExpression, cp.multiply, DivExpression)
@@ -82,6 +115,9 @@ def _formula(expr: Tree, noise: Mapping[int, str]) -> Formula:
     if isinstance(expr, cp.Parameter):
         return lambda tables: tables[noise[expr.id]]
     parts = [_formula(arg, noise) for arg in expr.args]
+    if isinstance(expr, Power) and expr.p.parameters():
+        exponent, axes = _formula(expr.p, noise), (-1, *[1] * expr.ndim)
+        return lambda tables: parts[0](tables) ** exponent(tables).reshape(axes)
 
     def evaluate(tables: Tables) -> Floats:
         args = [part(tables) for part in parts]
@@ -151,6 +187,57 @@ def _linear_map(atom: Tree, free: int, parts: Mapping[int, Formula], tables: Tab
     return np.array([np.column_stack([column(k, unit) for unit in units]) for k in outcomes])
 
 # %% ../../nbs/model/compile.ipynb #b386e8b1
+def _signed(
+    attempt: Callable[[], Tree], slots: Sequence[_Slot], where: str, tables: Tables
+) -> Tree:
+    """`attempt()` with as few signs as make it succeed, or `None` if none do."""
+    for zero in (1, -1):  # values that are all zero have either sign
+        for slot in slots:
+            slot.give_sign(0)
+            values = slot.values(where, tables)
+            slot.give_sign(
+                int(values.min() >= 0) - int(values.max() <= 0) if values.any() else zero
+            )
+        if attempt() is not None:
+            for slot in slots:
+                sign = slot.sign
+                slot.give_sign(0)
+                if attempt() is None:
+                    slot.give_sign(sign)
+            return attempt()
+    return None
+
+# %% ../../nbs/model/compile.ipynb #63c9cc41
+def _separated(tree: Tree, where: str, ties: list[Tree]) -> Tree:
+    """`tree` with no slot multiplying another. `ties` gains the stand-ins' constraints."""
+    if tree.is_dpp():
+        return tree
+    tree = _changed(tree, lambda arg: _separated(arg, where, ties))
+    if not tree.is_dpp():
+        tree = _changed(tree, lambda arg: _plain(arg, ties) if arg.variables() else arg)
+    if not tree.is_dpp():
+        raise ModelError(
+            f"The noise in `{_text(tree)}` of {where} stands where cvxpy cannot vary it. "
+            "Write the term with sums and products of the noise."
+        )
+    return tree
+
+
+def _plain(expr: Tree, ties: list[Tree]) -> Tree:
+    """`expr` with variables standing in for whatever holds a slot."""
+    if not expr.parameters():
+        return expr
+    product = isinstance(expr, AffAtom) and not isinstance(expr, AddExpression)
+    scaled = product and len(expr.args) > 1 and any(map(_is_noise, expr.args))
+    in_settings = expr.args and not any(arg.parameters() for arg in expr.args)
+    if expr.variables() and not scaled and not in_settings:
+        return _changed(expr, lambda arg: _plain(arg, ties))
+    sign = {"nonneg": True} if expr.is_nonneg() else {"nonpos": expr.is_nonpos()}
+    v = cp.Variable(expr.shape, **sign)
+    ties.append(v == expr if expr.is_affine() else v >= expr if expr.is_convex() else v <= expr)
+    return v
+
+# %% ../../nbs/model/compile.ipynb #bcd83205
 class _Rewriter:
     """Rewrites the terms of one stage so that they are linear in slots."""
 
@@ -163,7 +250,7 @@ class _Rewriter:
 
     def rewritten(self, term: Tree, convex: Callable[[Tree], bool], what: str) -> Tree:
         """`term` in terms of slots. `convex` tests it, and `what` says where it stands."""
-        self._made, frozen = {}, self._frozen(term, term)
+        self._made, frozen = {}, _frozen(term, term, self.noise, self.where)
 
         def attempt() -> Tree:
             try:
@@ -175,49 +262,21 @@ class _Rewriter:
             return tree if convex(tree) else None
 
         tree = attempt()
-        if tree is None and (tree := self._signed(attempt)) is None:
+        if tree is None:
+            tree = _signed(attempt, list(self._made.values()), self.where, self.tables)
+        if tree is None:
             raise ModelError(
                 f"{self.where.capitalize()} is not convex by cvxpy's rules: see "
                 f"`{_text(_culprit(term))}` in {what}. It must be convex jointly in incoming states, "
                 "outgoing states and controls, under every outcome."
             )
         self.slots += self._made.values()
-        return tree if tree.is_dpp() else self._separated(tree, term)
-
-    def _signed(self, attempt: Callable[[], Tree]) -> Tree:
-        for zero in (1, -1):  # values that are all zero have either sign
-            for slot in self._made.values():
-                slot.give_sign(0)
-                values = slot.values(self.where, self.tables)
-                slot.give_sign(
-                    int(values.min() >= 0) - int(values.max() <= 0) if values.any() else zero
-                )
-            if attempt() is not None:
-                for slot in list(self._made.values()):
-                    sign = slot.sign
-                    slot.give_sign(0)
-                    if attempt() is None:
-                        slot.give_sign(sign)
-                return attempt()
-        return None
-
-    def _frozen(self, tree: Tree, term: Tree) -> Tree:
-        """`tree` checked, and with the user's own parameters as constants."""
-        if isinstance(tree, cp.Parameter) and tree.id not in self.noise:
-            if tree.value is None:
-                raise ModelError(
-                    f"The parameter '{tree.name()}' in {self.where} has no value. If it is noise from "
-                    "another stage, carry it here in a state."
-                )
-            tree = cp.Constant(tree.value.copy())
-        if isinstance(tree, cp.Constant):
-            if np.isnan(tree.value.data if sp.issparse(tree.value) else tree.value).any():
-                raise ModelError(f"`{_text(term)}` in {self.where} has a missing value (NaN).")
-            return tree
-        return _changed(tree, lambda arg: self._frozen(arg, term)) if tree.args else tree
+        return _separated(tree, self.where, self.ties)
 
     def _slot(self, source: Tree, shape: tuple[int, ...], formula: Formula) -> Tree:
         if id(source) not in self._made:
+            outcomes = max(map(len, self.tables.values()))
+            check_size(self.where.capitalize(), outcomes, math.prod(shape))
             self._made[id(source)] = _Slot(source, formula, cp.Parameter(shape))
         return self._made[id(source)].parameter
 
@@ -227,7 +286,7 @@ class _Rewriter:
         if isinstance(tree, cp.Expression) and not tree.variables():
             noisy = tree.parameters()
             return self._slot(tree, tree.shape, _formula(tree, self.noise)) if noisy else tree
-        if not tree.args:
+        if not tree.args or isinstance(tree, cp.Problem):
             return tree
         divisor = tree.args[-1]
         if isinstance(tree, DivExpression | cp.quad_over_lin) and _is_noise(divisor):
@@ -257,50 +316,11 @@ class _Rewriter:
         matrix = self._slot(tree, (tree.size, x.size), lambda t: _linear_map(tree, free, parts, t))
         return cp.reshape(matrix @ cp.vec(self._slotted(x), order="F"), tree.shape, order="F")
 
-    def _separated(self, tree: Tree, term: Tree) -> Tree:
-        """`tree` with no slot multiplying another."""
-        if tree.is_dpp():
-            return tree
-        tree = _changed(tree, lambda arg: self._separated(arg, term))
-        if not tree.is_dpp():
-            tree = _changed(tree, lambda arg: self._plain(arg) if arg.variables() else arg)
-        if not tree.is_dpp():
-            raise ModelError(
-                f"The noise in `{_text(term)}` of {self.where} stands where cvxpy cannot vary it. "
-                "Write the term with sums and products of the noise."
-            )
-        return tree
-
-    def _plain(self, expr: Tree) -> Tree:
-        """`expr` with variables standing in for whatever holds a slot."""
-        if not expr.parameters():
-            return expr
-        product = isinstance(expr, AffAtom) and not isinstance(expr, AddExpression)
-        scaled = product and len(expr.args) > 1 and any(map(_is_noise, expr.args))
-        in_settings = expr.args and not any(arg.parameters() for arg in expr.args)
-        if expr.variables() and not scaled and not in_settings:
-            return _changed(expr, self._plain)
-        sign = {"nonneg": True} if expr.is_nonneg() else {"nonpos": expr.is_nonpos()}
-        v = cp.Variable(expr.shape, **sign)
-        self.ties.append(
-            v == expr if expr.is_affine() else v >= expr if expr.is_convex() else v <= expr
-        )
-        return v
-
-
-def _is_noise(tree: Tree) -> bool:
-    return bool(tree.parameters()) and not tree.variables()
-
-
-def _culprit(tree: Tree) -> Tree:
-    """The smallest part of `tree` that breaks cvxpy's rules, or `tree` itself."""
-    return next((_culprit(arg) for arg in tree.args if not arg.is_dcp()), tree)
-
 # %% ../../nbs/model/compile.ipynb #ad6c626d
 def _columns(data: Any, chain: Any, declared: Sequence[Tree], anchor: Tree) -> tuple[Ints, int]:
     """Our column for each of cvxpy's, and the number of ours."""
     ours, start = np.full(data.x.size, -1), 0
-    renamed = chain.compose_var_id_map()  # a variable with a sign is replaced by one without
+    renamed = chain.compose_var_id_map()  # cvxpy may replace a variable by a new one
     for variable in declared:
         first = data.var_id_to_col.get(renamed.get(variable.id, [variable.id])[0])
         if first is not None:
@@ -358,7 +378,13 @@ def _cone_form(
     anchor = cp.Variable()  # cvxpy compiles nothing unless there is a variable
     for slot in slots:
         slot.parameter.value = np.zeros(slot.parameter.shape)
+    known = {slot.parameter.id for slot in slots}
     problem = cp.Problem(cp.Minimize(cost + 0 * anchor), constraints)
+    if stray := {p.id: p for p in problem.parameters() if p.id not in known}:
+        raise ModelError(
+            f"'{stray.popitem()[1].name()}' in {stage._where} stands where cvxpy cannot vary it. "
+            "Set a variable equal to it, and use the variable there."
+        )
     try:
         compiled, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
     except (ValueError, cp.SolverError, cp.error.DCPError, cp.error.DPPError) as error:

@@ -71,6 +71,8 @@ def numbers(
     cells = _cells(what, data)
     if cells.dtype.kind in "biuf":
         values: Floats = cells.astype(float)
+    elif cells.dtype.kind in "mM":
+        raise ModelError(f"{what} must be real numbers, not dates or durations.")
     else:
         values = np.empty(cells.shape)
         for index, cell in np.ndenumerate(cells.astype(object)):

@@ -28,6 +28,18 @@ class State:
     before: cp.Variable  # its value as the stage starts
     now: cp.Variable  # its value as the stage ends
 
+# %% ../../nbs/model/stage.ipynb #fbd3ab5c
+class _Bounded(cp.Variable):  # type: ignore[misc]
+    def __init__(self, shape: tuple[int, ...], name: str, lower: Floats, upper: Floats) -> None:
+        self._signs = bool(lower.min() >= 0), bool(upper.max() <= 0)
+        super().__init__(shape, name=name)
+
+    def is_nonneg(self) -> bool:
+        return self._signs[0]
+
+    def is_nonpos(self) -> bool:
+        return self._signs[1] and not self._signs[0]
+
 # %% ../../nbs/model/stage.ipynb #3a7158a0
 def shaped(what: str, data: Any, shape: tuple[int, ...], infinite: bool = False) -> Floats:
     """`data` as floats, broadcast to `shape`."""
@@ -172,8 +184,7 @@ class Stage:
         high = _fixed_bound(f"{what}: `upper`", upper, shape, np.inf)
         if crossed(low, high).any():
             raise ModelError(f"{what} has no value between its `lower` and its `upper`.")
-        sign = {"nonneg": True} if low.min() >= 0 else {"nonpos": bool(high.max() <= 0)}
-        variable = self._variables[name] = cp.Variable(shape, name=shown, **sign)
+        variable = self._variables[name] = _Bounded(shape, shown, low, high)
         self._bounds[name] = low, high
         if isinstance(lower, cp.Expression):
             self.subject_to(variable >= lower)
