@@ -15,7 +15,8 @@ from ..core.graph import make_graph
 from .files import FilePath, as_path, load_place
 from .msp import read_msp
 from .place import Place
-from .sof import Contents, read_sof
+from .scenarios import KEPT, listed_scenarios
+from .sof import read_sof
 from ..model.problem import Problem
 
 # %% auto #0
@@ -37,18 +38,16 @@ def _partner(path: Path, own: str, other: str) -> Place:
     raise FileFormatError(f"{path}: its {other} is missing. Put {plain} or {plain}.gz beside it.")
 
 
-def _contents(document: Place, path: Path) -> Contents:
-    keys = document.keys()
-    if (
-        keys
-        and all(isinstance(v, dict) for v in document.value.values())
-        and any(isinstance(node.get("stage"), int | float) for node in document.value.values())
+def _kind(document: Place) -> str:
+    keys, values = document.keys(), document.value.values()
+    if all(isinstance(v, dict) for v in values) and any(
+        type(v.get("stage")) in (int, float) for v in values
     ):
-        return read_msp(_partner(path, "lattice", "problem"), document)
+        return "lattice"
     if any(key in keys for key in ("root", "nodes", "subproblems")):
-        return read_sof(document)
+        return "sof"
     if "objective" not in keys and any(key in keys for key in ("maximize", "variables")):
-        return read_msp(document, _partner(path, "problem", "lattice"))
+        return "problem"
     document.fail(
         "this is neither StochOptFormat, which has the keys 'root' and 'nodes', nor MSPFormat, "
         "which has 'maximize' and 'variables'."
@@ -63,5 +62,12 @@ def read(
 ) -> Problem:
     """The problem in a file."""
     document = load_place(path)
-    graph = make_graph(*_contents(document, as_path(path)), bound, risk)
+    kind = _kind(document)
+    if kind == "sof":
+        graph = make_graph(*read_sof(document), bound, risk)
+        KEPT[graph] = listed_scenarios(document)
+    else:
+        other = "lattice" if kind == "problem" else "problem"
+        pair = {kind: document, other: _partner(as_path(path), kind, other)}
+        graph = make_graph(*read_msp(**pair), bound, risk)
     return Problem._from_graph(graph)
