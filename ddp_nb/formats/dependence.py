@@ -48,6 +48,7 @@ def _lined_up(programs: Sequence[StageProgram], key: str) -> tuple[Ints, Floats,
     return places, bases[0], where, np.vstack(tables)
 
 # %% ../../nbs/formats/dependence.ipynb #9fab1c0e
+@np.errstate(all="ignore")
 def _probes(node: Node, outcomes: Floats) -> list[tuple[Floats, StageProgram]]:
     count, batches = outcomes.shape[1], []
     signs = np.where((outcomes.max(axis=0) <= 0) & (outcomes.min(axis=0) < 0), -1.0, 1.0)

@@ -52,7 +52,7 @@ def depths(first: Weights, after: Mapping[str, Weights], place: Place) -> dict[s
     try:
         order = list(TopologicalSorter({name: after[name] for name in depth}).static_order())
     except CycleError:
-        _check_cycles({n: after[n] for n in sorted(depth) if discount(after[n]) == 1}, place)
+        _check_cycles({name: after[name] for name in sorted(depth)}, place)
         return depth
     for name in reversed(order):
         for child in after[name]:
@@ -60,9 +60,17 @@ def depths(first: Weights, after: Mapping[str, Weights], place: Place) -> dict[s
     return depth
 
 
-def _check_cycles(undiscounted: Mapping[str, Weights], place: Place) -> None:
+def _check_cycles(after: Mapping[str, Weights], place: Place) -> None:
+    before: dict[str, list[str]] = {name: [] for name in after}
+    for name, weights in after.items():
+        for child in weights:
+            before[child].append(name)
+    trapped = {name: out for name, out in after.items() if out and discount(out) == 1}
+    free = [name for name in after if name not in trapped]
+    for name in free:
+        free += [parent for parent in before[name] if trapped.pop(parent, None)]
     try:
-        TopologicalSorter(undiscounted).prepare()
+        TopologicalSorter(trapped).prepare()
     except CycleError as error:
         cycle = " -> ".join(map(repr, reversed(error.args[1])))
         place.fail(

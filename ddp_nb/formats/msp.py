@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -119,7 +119,7 @@ class _Stage:
         self.costs: list[Expression] = []
         self.states: tuple[str, ...] = ()
 
-    def add_variable(self, key: _Key, variable: Place) -> None:
+    def add_variable(self, key: _Key, name: str, variable: Place) -> None:
         stage = self.template
         low, high = _value(variable["lb"], -math.inf), _value(variable["ub"], math.inf)
         x = self.symbols[key] = stage.column(
@@ -128,8 +128,8 @@ class _Stage:
         )
         for side, limits in ((low, (0.0, math.inf)), (high, (-math.inf, 0.0))):
             if not isinstance(side, float):
-                stage.constrain(term(1.0, x) | term(-1.0, stage.factor(side)), *limits, key[0])
-        self.columns[key[0]] = x[1]
+                stage.constrain(term(1.0, x) | term(-1.0, stage.factor(side)), *limits, name)
+        self.columns[name] = x[1]
         self.costs.append(_product(stage, _value(variable["obj"]), x, self.sign))
 
     def add_constraint(self, constraint: Place, terms: list[tuple[_Key, Formula]]) -> None:
@@ -150,20 +150,31 @@ class _Stage:
         self.template.minimize(total(self.costs))
 
 # %% ../../nbs/formats/msp.ipynb #623d3399
-def _stages(problem: Place, variables: Mapping[_Key, Place], count: int) -> list[_Stage]:
+def _names(variables: Iterable[_Key], noise: set[str]) -> dict[str, str]:
+    """A policy's name for each variable."""
+    names = {name: name for name, _ in variables}
+    for name in natural(noise.intersection(names)):
+        names[name] = unused(name, {*noise, *names.values()})
+    return names
+
+
+def _stages(
+    problem: Place, variables: Mapping[_Key, Place], count: int, noise: set[str]
+) -> list[_Stage]:
     rows = [(one, _left_side(one, variables)) for one in problem["constraints"].elements()]
     homes = [max(key[1] for key, _ in terms) for _, terms in rows]
-    names = {name for name, _ in variables}
+    names = _names(variables, noise)
+    taken = {*noise, *names.values()}
     incoming: list[dict[str, _Key]] = [{} for _ in range(count + 1)]
     for home, (_, terms) in zip(homes, rows):
         for (name, born), _ in terms:
             for lag in range(home - born):
-                state = unused(f"{name}_lag{lag}", names) if lag else name
+                state = unused(f"{name}_lag{lag}", taken) if lag else names[name]
                 incoming[born + lag + 1][state] = name, born
     sign = -1.0 if problem["maximize"].flag() else 1.0
     stages = [_Stage(f"{problem}, stage {t}", incoming[t], sign) for t in range(count)]
     for key, variable in variables.items():
-        stages[key[1]].add_variable(key, variable)
+        stages[key[1]].add_variable(key, names[key[0]], variable)
     for home, (constraint, terms) in zip(homes, rows):
         stages[home].add_constraint(constraint, terms)
     for stage, outgoing in zip(stages, incoming[1:]):
@@ -259,7 +270,8 @@ def read_msp(problem: Place, lattice: Place) -> Contents:
     """The nodes, the root's edges and the sense."""
     variables = _variables(problem)
     layers = _layers(lattice, 1 + max(t for _, t in variables))
-    stages = _stages(problem, variables, len(layers))
+    noise = set[str]().union(*(values for layer in layers for values in layer.values))
+    stages = _stages(problem, variables, len(layers), noise)
     whole = [_whole_stage(t, stage, layer) for t, (stage, layer) in enumerate(zip(stages, layers))]
     first = dict.fromkeys(layers[0].names, 1 / len(layers[0].names))
     if all(_alike(layer.after[0], other) for layer in layers for other in layer.after):

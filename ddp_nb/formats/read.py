@@ -40,9 +40,8 @@ def _partner(path: Path, own: str, other: str) -> Place:
 
 def _kind(document: Place) -> str:
     keys, values = document.keys(), document.value.values()
-    if all(isinstance(v, dict) for v in values) and any(
-        type(v.get("stage")) in (int, float) for v in values
-    ):
+    nodes = any(isinstance(v, dict) and {"stage", "successors"} <= v.keys() for v in values)
+    if nodes and "version" not in keys:
         return "lattice"
     if any(key in keys for key in ("root", "nodes", "subproblems")):
         return "sof"

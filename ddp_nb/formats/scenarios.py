@@ -13,8 +13,8 @@ from weakref import WeakKeyDictionary
 
 from ..core.graph import Graph
 from .files import FilePath, as_path, load_place, save_json
-from .place import Place, natural
-from .sof import Role, outline, roles, support
+from .place import Place
+from .sof import Role, outline, random_variables, roles, support
 
 # %% auto #0
 __all__ = ['Scenario', 'KEPT', 'listed_scenarios', 'Validation', 'read_validation', 'write_result']
@@ -69,10 +69,9 @@ class Validation:
 
 def _noise(step: Place, node: Place, named: Mapping[str, Role]) -> dict[str, float]:
     """A step's noise. It may be left out where the node has only one realization."""
-    names = natural(name for kind, name in named.values() if kind == "noise")
     realizations = node.get("realizations", []).elements()
     given = realizations[0] if "support" not in step and len(realizations) == 1 else step
-    return support(given.get("support", {}), names)
+    return support(given.get("support", {}), random_variables(named))
 
 # %% ../../nbs/formats/scenarios.ipynb #8a79e4be
 def read_validation(path: FilePath) -> Validation:

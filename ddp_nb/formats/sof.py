@@ -20,7 +20,7 @@ from .place import Place, natural, unused
 from .template import COLUMN, INCOMING, Symbol, Template
 
 # %% auto #0
-__all__ = ['Role', 'Contents', 'Outline', 'outline', 'roles', 'support', 'read_sof']
+__all__ = ['Role', 'Contents', 'Outline', 'outline', 'roles', 'random_variables', 'support', 'read_sof']
 
 # %% ../../nbs/formats/sof.ipynb #b5590199
 class Outline(NamedTuple):
@@ -101,10 +101,16 @@ def roles(subproblem: Place, states: Collection[str]) -> dict[str, Role]:
         found.setdefault(variable.value, role)
     taken = {*states, *declared}
     for name in declared:
-        if name not in found:
-            found[name] = "variable", unused(name, taken) if name in states else name
+        if name not in found or found[name][0] == "noise":
+            kind = found[name][0] if name in found else "variable"
+            found[name] = kind, unused(name, taken) if name in states else name
             taken.add(found[name][1])
     return {name: found[name] for name in declared}
+
+
+def random_variables(named: Mapping[str, Role]) -> dict[str, str]:
+    """The name of the noise that each random variable stands for."""
+    return {own: named[own][1] for own in natural(v for v in named if named[v][0] == "noise")}
 
 # %% ../../nbs/formats/sof.ipynb #7e09fc5b
 class _Subproblem:
@@ -113,7 +119,7 @@ class _Subproblem:
     def __init__(self, place: Place, all_states: Collection[str]) -> None:
         named, own = roles(place, all_states), place["state_variables"].members()
         self.states, position = tuple(own), {name: k for k, name in enumerate(own)}
-        self.noise = natural(name for kind, name in named.values() if kind == "noise")
+        self.noise = random_variables(named)
         self.template = stage = Template(str(place), len(own))
         symbols, columns = {}, {}
         for variable, (kind, name) in named.items():
@@ -134,15 +140,14 @@ class _Subproblem:
         self.sense = set_objective(stage, self.objective, symbols)
 
 # %% ../../nbs/formats/sof.ipynb #1b0c8990
-def support(place: Place, names: Collection[str]) -> dict[str, float]:
-    """The values of exactly the random variables `names`."""
-    values = place.numbers()
-    if values.keys() != set(names):
-        return {name: place.only(*names)[name].number() for name in names}
-    return values
+def support(place: Place, names: Mapping[str, str]) -> dict[str, float]:
+    """The value of each noise, from an object with exactly the random variables `names`."""
+    if len(place.keys()) != len(names):
+        place.only(*names)
+    return {name: place[own].number() for own, name in names.items()}
 
 
-def _outcomes(node: Place, names: list[str]) -> tuple[Floats, dict[str, Floats]]:
+def _outcomes(node: Place, names: Mapping[str, str]) -> tuple[Floats, dict[str, Floats]]:
     listed = node["realizations"] if names else node.get("realizations", [])
     realizations = listed.elements()
     weights = np.array([_probability(one) for one in realizations])
@@ -151,7 +156,7 @@ def _outcomes(node: Place, names: list[str]) -> tuple[Floats, dict[str, Floats]]
         listed.fail(f"the probabilities add up to {weights.sum():.9g}, not to 1.")
     if not names:
         return np.ones(1), {}
-    noise = {name: np.array([row[name] for row in values])[weights > 0] for name in names}
+    noise = {name: np.array([row[name] for row in values])[weights > 0] for name in names.values()}
     return weights[weights > 0] / weights.sum(), noise
 
 # %% ../../nbs/formats/sof.ipynb #0c535aa4

@@ -144,12 +144,12 @@ def _scenarios(graph: Graph, document: Json) -> Json:
     """The validation scenarios of the graph's own file, if they still fit."""
     scenarios = KEPT.get(graph, [])
     noise = {node.name: set(node.noise) for node in graph.nodes}
-    for name in {name for scenario in scenarios for name, _ in scenario}:
+    for name, given in (step for scenario in scenarios for step in scenario):
         written = name in noise and document["subproblems"][document["nodes"][name]["subproblem"]]
-        if not written or set(written.get("random_variables", ())) != noise[name]:
+        if not written or not set(given) <= noise[name] == set(written.get("random_variables", ())):
             warnings.warn(
-                "The validation scenarios are left out: a node in them cannot be reached, or has "
-                "data that is not affine in its noise.",
+                "The validation scenarios are left out, because their nodes or random variables "
+                "are not those of the written file.",
                 stacklevel=3,
             )
             return {}
