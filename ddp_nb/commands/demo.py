@@ -6,16 +6,17 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 from .options import check_output
-from .solve import with_estimate
 from ..core.errors import FileFormatError
 from ..examples import hydrothermal
 from ..formats.files import as_path, atomic_write
 from ..methods.result import Result
 from ..methods.sddp import sddp
 from ..policy.plots import legend
+from ..policy.simulation import Simulation
 from ..policy.style import ORANGE, panels
 
 if TYPE_CHECKING:
@@ -25,12 +26,10 @@ if TYPE_CHECKING:
 __all__ = ['picture', 'demo']
 
 # %% ../../nbs/commands/demo.ipynb #b5d196e9
-def picture(result: Result) -> Figure:
-    """The bounds and the storage of a hydrothermal result."""
-    assert result.policy is not None
+def picture(result: Result, paths: Simulation) -> Figure:
+    """The bounds of a hydrothermal run, and the storage along some paths of its policy."""
     left, right = panels(2, width=10.5, height=3.8)
     result.plot(left)
-    paths = result.policy.simulate(500, seed=1, record="stored")
     low, high = paths.mean - paths.half_width, paths.mean + paths.half_width
     left.axhspan(
         low, high, color=ORANGE, alpha=0.25, lw=0, label="final policy's mean cost, 95% band"
@@ -55,12 +54,14 @@ def demo(args: Namespace) -> int:
     """Run the command, and return its exit status."""
     kind, problem = None if args.plot is None else _format(args.plot), hydrothermal()
     print(problem, flush=True)
-    result = with_estimate(sddp(problem, iterations=300, seed=0), seed=1)
-    print(result, flush=True)
+    result = sddp(problem, iterations=300, seed=0)
+    assert result.policy is not None
+    paths = result.policy.simulate(2000, seed=1, record="stored")
+    print(replace(result, estimate=paths.estimate), flush=True)
     if kind:
         import matplotlib.pyplot as plt
 
-        figure = picture(result)
+        figure = picture(result, paths)
         with atomic_write(args.plot) as file:
             figure.savefig(file, format=kind, dpi=150)
         plt.close(figure)

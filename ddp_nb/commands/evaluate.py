@@ -40,7 +40,8 @@ def evaluate(args: Namespace) -> int:
     policy, validation = saved_policy(args), read_validation(args.file)
     graph, regime = policy._models.graph, Columns(policy._models.graph).regime
     scenarios = [[{regime: name, **noise} for name, noise in one] for one in validation.scenarios]
-    stages = max(1, *map(len, scenarios)) if graph.cyclic else graph.stages
+    longest = max(1, *map(len, scenarios))  # they may stop early, but not run past the end
+    stages = longest if graph.cyclic or longest <= graph.stages else None
     with workers_of(args) as workers:
         simulation = policy.replay(scenarios, stages=stages, workers=workers)
     nodes = {node.name: node for node in graph.nodes}

@@ -88,9 +88,7 @@ def solved(
         if not batch.slope[row].any():
             advice = "No incoming state would have one, so more training will not help."
         elif new:
-            advice = (
-                "Training never saw this noise, so more of it will not help: add such an outcome."
-            )
+            advice = "Training never saw this noise: more of it helps only with such an outcome in the model."
         else:
             advice = (
                 "More training may help, but only by teaching earlier stages to avoid this state."

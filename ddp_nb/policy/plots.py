@@ -125,7 +125,7 @@ def fan(name: str, entries: Mapping[str, Floats], ax: Axes | None = None) -> Axe
     ax, colours = _axes(ax, "stage", name, counts=True), (BLUE, RED, ORANGE, GREEN, SKY, PURPLE)
     few, key = len(entries) <= len(colours), {}
     for k, (label, values) in enumerate(entries.items()):
-        x, present = np.arange(1, values.shape[1] + 1), ~np.isnan(values).all(axis=0)
+        x, present = np.arange(1, values.shape[1] + 1), np.asarray(~np.isnan(values).all(axis=0))
         q, colour = np.full((5, len(x)), np.nan), colours[k % len(colours)]
         if present.any():
             q[:, present] = np.nanquantile(

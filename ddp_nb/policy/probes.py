@@ -11,14 +11,12 @@ import platform
 import sys
 from functools import cache
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .. import __version__
 from ..core.cuts import CutPool
 from ..core.errors import SolverError, UnboundedError
-from ..core.graph import Graph
 from ..engines.interface import OPTIMAL, Batch
 from .floors import declared_box
 from .identity import Json
@@ -61,14 +59,9 @@ def behaves_alike(stage: StageModel, probes: list[Json]) -> bool:
     )
 
 # %% ../../nbs/policy/probes.ipynb #970498c0
-_made: WeakKeyDictionary[Graph, list[list[Json]]] = WeakKeyDictionary()
-
-
 def make_probes(models: Models) -> list[list[Json]]:
     """Some probes for each node; fewer each where the nodes are many."""
     graph, rng = models.graph, np.random.default_rng(0)
-    if graph in _made:
-        return _made[graph]
     found: list[list[Json]] = [[] for _ in graph.nodes]
     for k in range(int(np.clip(500 // len(graph.nodes), 1, 6))):
         left: dict[str, Any] = {}
@@ -87,4 +80,4 @@ def make_probes(models: Models) -> list[list[Json]]:
                 )
             after = np.clip(0.0, *declared_box(stage)) if batch is None else batch.x
             left |= zip(node.outgoing_labels, after.tolist())
-    return _made.setdefault(graph, found)
+    return found

@@ -40,7 +40,7 @@ def _items(what: str, value: Any) -> list[Any]:
 
 
 def _from_lists(scenarios: Any) -> _Given:
-    listed = _items("Each of `scenarios`", scenarios)
+    listed = _items("`scenarios` is a table or a dict of arrays, or else each in it", scenarios)
     if listed and all(one is None or isinstance(one, Mapping) for one in listed):
         listed = [listed]
     listed = [_items(f"Scenario {path}", one) for path, one in enumerate(listed)]

@@ -9,6 +9,7 @@ import base64
 import hashlib
 import json
 import warnings
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -42,6 +43,20 @@ def _packed(cuts: CutPool) -> str:
     return base64.b64encode(table.astype("<f8").tobytes()).decode()
 
 
+_probes: WeakKeyDictionary[Graph, list[list[Json]]] = WeakKeyDictionary()
+
+
+def _has_cuts(models: Models) -> bool:
+    return any(len(stage.cuts) for stage in models.stages)
+
+
+def _probes_of(models: Models) -> list[list[Json]]:
+    """Made once for a problem, and not before there are cuts for them to protect."""
+    if models.graph not in _probes and _has_cuts(models):
+        _probes[models.graph] = make_probes(models)
+    return _probes.get(models.graph, [[]] * len(models.stages))
+
+
 def save(models: Models, path: FilePath) -> None:
     """See `Policy.save`."""
     nodes = [
@@ -51,7 +66,7 @@ def save(models: Models, path: FilePath) -> None:
             "cuts": _packed(s.cuts),
             "probes": p,
         }
-        for s, p in zip(models.stages, make_probes(models))
+        for s, p in zip(models.stages, _probes_of(models))
     ]
     document = {
         "format": FORMAT,
@@ -98,8 +113,11 @@ def _restored(document: Place, graph: Graph) -> Models:
     for stage in models.stages:
         _unpack(nodes[key(stage.node)], stage)
     models.iterations = document["iterations"].whole()
-    models.assumed |= document["assumed"].flag() or bool(doubtful)
-    if doubtful:
+    models.assumed |= document["assumed"].flag()
+    if _has_cuts(models):
+        _probes[graph] = [nodes[key(node)]["probes"].value for node in graph.nodes]
+    if _has_cuts(models) and doubtful:
+        models.assumed = True
         warnings.warn(
             f"The policy was saved under {made_by}, where {graph.where(doubtful[0])} compiled "
             "differently. Its optima agree wherever they were tried, but bounds from these cuts will "

@@ -32,7 +32,8 @@ def named_weights(names: Iterable[str]) -> Floats:
 
 def weights(count: int) -> Floats:
     """The weights of the first `count` positions."""
-    return 1 + np.frombuffer(hashlib.shake_128(b"positions").digest(4 * count), "<u4") / 2**32
+    stream = hashlib.shake_128(b"positions").digest(4 * count)
+    return np.asarray(1 + np.frombuffer(stream, "<u4") / 2**32)
 
 
 def levels(values: ArrayLike, small: float) -> Floats:

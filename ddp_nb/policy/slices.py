@@ -31,7 +31,7 @@ def _spans(models: Models, n: int) -> dict[str, tuple[float, float, float]]:
     seen = {
         x: np.array([v]) for s in children for x, v in zip(s.node.incoming_labels, s.node.initial)
     }
-    ends = {}
+    ends: dict[str, tuple[float, float]] = {}
     for stage in children if n == ROOT else [*children, models.stages[n]]:
         ends |= dict(zip(stage.node.outgoing_labels, zip(*declared_box(stage))))
     if n != ROOT:
@@ -64,7 +64,8 @@ def plot_value(
         )
     held = {label: usual for label, (_, usual, _) in spans.items()}
     allowed = {**shapes, **dict.fromkeys(spans, ())}
-    for name, value in by_name(f"incoming state of stage {t}", state, allowed).items():
+    ignored = () if n == ROOT else graph.nodes[n].variables
+    for name, value in by_name(f"incoming state of stage {t}", state, allowed, ignored).items():
         held |= zip(labels(name, value.shape), value.ravel())
     count = (201, 81)[len(varied) - 1] if n != ROOT else (101, 21)[len(varied) - 1]
     grid = {x: np.linspace(spans[x][0], spans[x][2], count) for x in varied}
