@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,18 @@ def _statistical_tolerance(
         )
     return real_number("statistical_gap", asked, 0)
 
+
+def _with_advice(result: Result, asked: float | None) -> Result:
+    """Say so if the sample was too small for the statistical test ever to pass."""
+    if asked is None or result.estimate is None or result.status in ("optimal", "statistical"):
+        return result
+    width, allowed = 2 * result.estimate.half_width, asked * abs(result.bound)
+    if not 0 < allowed < width:
+        return result
+    needed = result.estimate.paths * (width / allowed) * (width / allowed)
+    note = f"The estimate is too wide for `statistical_gap`: that needs about {needed:,.0f} paths."
+    return replace(result, notes=(*result.notes, note))
+
 # %% ../../nbs/methods/sddp.ipynb #3fa9402b
 def sddp(
     problem: Problem,
@@ -87,4 +99,4 @@ def sddp(
     tolerance = _statistical_tolerance(statistical_gap, paths, models, settings)
     single = SDDP(generator(seed, models.iterations))  # a resumed run draws new paths
     method = single if paths == 1 else MultiPath(single.at_random, paths, tolerance)
-    return train(models, method, settings, "sddp")
+    return _with_advice(train(models, method, settings, "sddp"), statistical_gap)

@@ -55,4 +55,4 @@ def model_lipschitz(policy: Policy) -> Floats:
     stages = policy._models.stages[:-1]
     slopes = [stage.cuts.slopes[stage.cuts.is_feasibility == 0] for stage in stages]
     steepest = [np.abs(rows).sum(axis=1).max(initial=0.0) for rows in slopes]
-    return np.array([stage.discount for stage in stages]) * steepest
+    return np.array([stage.discount * slope for stage, slope in zip(stages, steepest)])
