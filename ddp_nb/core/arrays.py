@@ -77,7 +77,7 @@ class Varying:
 
     def table(self, outcomes: Ints) -> Floats:
         """One row for each of `outcomes`."""
-        rows = np.tile(self.base, (len(outcomes), 1))
+        rows = self.base[None].repeat(len(outcomes), axis=0)
         if self.varies:
             rows[:, self.where] = self.values[outcomes]
         return rows
@@ -185,8 +185,19 @@ class VaryingMatrix:
 
     def dot(self, outcome: int, x: Floats) -> Floats:
         """`self.at(outcome) @ x`, without building the matrix."""
-        terms = self.entries.at(outcome) * x[self.columns]
-        return np.bincount(self.rows, terms, self.shape[0]).astype(float, copy=False)
+        product: Floats = self.dots(np.array([outcome]), x[None])[0]
+        return product
+
+    def dots(self, outcomes: Ints, x: Floats) -> Floats:
+        """`dot` for each outcome with its own row of `x`."""
+        count, height = len(outcomes), self.shape[0]
+        places = (self.rows + height * np.arange(count)[:, None]).ravel()
+        terms = (self.entries.table(outcomes) * x[:, self.columns]).ravel()
+        return (
+            np.bincount(places, terms, count * height)
+            .astype(float, copy=False)
+            .reshape(count, height)
+        )
 
     def transposed(self) -> VaryingMatrix:
         return VaryingMatrix(self.shape[::-1], self.columns, self.rows, self.entries)

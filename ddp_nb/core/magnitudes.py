@@ -44,8 +44,8 @@ class Sizes:
         """State that these logarithms, so weighted, sum to zero."""
         self._ties.append((unknowns, weights))
 
-    def fit(self) -> tuple[Floats, NDArray[np.bool_]]:
-        """The logarithm of each size, and whether any anchor bears on it."""
+    def fit(self) -> tuple[Floats, Ints]:
+        """The logarithm of each size, and its group: 0 if an anchor bears on it, else free to shift."""
         rows, columns, ratios = map(np.concatenate, zip(*self._links))
         unknowns, sizes, firm = map(np.concatenate, zip(*self._anchors))
         pick = sp.eye_array(self.count, format="csr")
@@ -55,7 +55,9 @@ class Sizes:
         system = sp.vstack([links, pick[unknowns[kept]], *ties], format="csr")
         targets = np.concatenate([ratios, sizes[kept], np.zeros(len(ties))])
         group = connected_components(abs(system).T @ abs(system), directed=False)[1]
-        return _robust_fit(system, targets), np.isin(group, group[unknowns[kept]])
+        return _robust_fit(system, targets), np.where(
+            np.isin(group, group[unknowns[kept]]), 0, group + 1
+        )
 
 # %% ../../nbs/core/magnitudes.ipynb #46131c0d
 def _robust_fit(system: Sparse, targets: Floats, rounds: int = 5) -> Floats:
@@ -73,13 +75,14 @@ def _believable(
 ) -> NDArray[np.bool_]:
     groups = connected_components(abs(links).T @ abs(links), directed=False)[1][unknowns]
     votes = sizes - _robust_fit(links, ratios, rounds=1)[unknowns]
-    kept = firm.copy()
+    digits = sizes * np.log10(2)
+    kept, stand_in = firm.copy(), (digits > 8.5) & (np.abs(digits - np.round(digits)) < 1e-9)
     order = np.argsort(groups, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
         vote, is_firm = votes[members], firm[members]
         if is_firm.any():
             level = np.sort(vote[is_firm])[3 * is_firm.sum() // 4]
-        elif len(vote) and sizes[members].min() < np.log2(1e10) - 1e-9:
+        elif not stand_in[members].all():
             level = vote.min()
         else:  # nothing but stand-ins
             continue

@@ -188,13 +188,19 @@ def _pattern(node: Node) -> tuple[Any, ...]:
     return (node.stage, p.A.shape, p.equalities, p.cones, names, *(a.tobytes() for a in arrays))
 
 # %% ../../nbs/core/scaling.ipynb #4718ccfe
-def _cost_unit(graph: Graph, families: list[_Family], units: Floats) -> float:
-    terms = []
+def _unit_costs(graph: Graph, families: list[_Family], units: Floats) -> Floats:
+    """The most that one unit of each unknown ever costs."""
+    costs = np.zeros(len(units))
     for node, family in zip(graph.nodes, families):
         p, columns = node.program, units[family.columns]
-        terms += [p.c.largest() * columns, p.e.largest() * units[family.incoming]]
-        terms.append(p.P.entries.largest() * columns[p.P.rows] * columns[p.P.columns])
-    costs = np.concatenate(terms)
+        np.maximum.at(costs, family.columns, p.c.largest() * columns)
+        np.maximum.at(costs, family.incoming, p.e.largest() * units[family.incoming])
+        curvature = p.P.entries.largest() * columns[p.P.rows] * columns[p.P.columns]
+        np.maximum.at(costs, family.columns[p.P.rows], curvature)
+    return costs
+
+
+def _cost_unit(graph: Graph, costs: Floats) -> float:
     costs = costs[costs > 0]
     if len(costs) == 0:
         costs = np.array([max(np.abs(node.program.d).max() for node in graph.nodes) or 1.0])
@@ -211,13 +217,18 @@ def choose_units(graph: Graph) -> list[Scaling]:
     for pattern, node in zip(patterns, graph.nodes):
         alike[pattern].append(node)
     by_pattern = {pattern: _Family(nodes, sizes, states) for pattern, nodes in alike.items()}
-    logs, anchored = sizes.fit()
+    logs, group = sizes.fit()
     reach = np.zeros(sizes.count)  # no unit is far above the most that its variable can be
     for family in by_pattern.values():
         np.maximum.at(reach, family.columns, np.maximum(-family.lowest, family.highest))
     units = _power_of_two(np.minimum(logs, np.log2(np.where(reach > 0, reach, np.inf)) + 10))
     families = [by_pattern[pattern] for pattern in patterns]
-    cost = _cost_unit(graph, families, units * anchored if anchored.any() else units)
+    costs = _unit_costs(graph, families, units)
+    cost = _cost_unit(graph, costs[group == 0])
+    dearest = np.zeros(sizes.count + 1)  # where no anchor gives a size, the costs do
+    np.maximum.at(dearest, group, costs * (group > 0))
+    shift = np.round(np.log2(cost / np.where(dearest > 0, dearest, cost)))[group]
+    units, logs = units * np.exp2(shift), logs + shift
     return [
         Scaling(
             units[f.columns],

@@ -5,8 +5,9 @@
 # %% ../../nbs/engines/clarabel.ipynb #c7eed950
 from __future__ import annotations
 
+from functools import lru_cache
 from math import isqrt
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import clarabel
 import numpy as np
@@ -87,84 +88,113 @@ def _settings(changes: dict[str, Any]) -> Any:
 _SETTINGS = {False: [_settings(s) for s in _QUICK], True: [_settings(s) for s in _CAREFUL]}
 
 # %% ../../nbs/engines/clarabel.ipynb #2f9d1f52
+class _Rows(NamedTuple):
+    """All of a stage but its cuts: its own rows, then its bounds."""
+
+    rows: Ints
+    columns: Ints
+    entries: Floats
+    ends: Floats  # the right sides of the bounds
+    cones: list[Any]
+    P: _Columns
+
+
+@lru_cache(maxsize=256)
+def _rows(p: StageProgram, outcome: int, floor: float, ceiling: float) -> _Rows:
+    lower, upper = np.append(p.lower.at(outcome), floor), np.append(p.upper.at(outcome), ceiling)
+    fixed = np.abs(upper - lower) <= 1e-12
+    low, high = (
+        np.flatnonzero(np.isfinite(lower) & ~fixed),
+        np.flatnonzero(np.isfinite(upper) & ~fixed),
+    )
+    bounded, half = np.concatenate([low, high, np.flatnonzero(fixed)]), p.P.rows <= p.P.columns
+    cones = [
+        clarabel.ZeroConeT(p.equalities),
+        clarabel.NonnegativeConeT(p.linear_rows - p.equalities),
+        *map(_cone, p.cones),
+    ]
+    return _Rows(
+        np.append(p.A.rows, p.height + np.arange(len(bounded))),
+        np.append(p.A.columns, bounded),
+        np.concatenate(
+            [-p.A.entries.at(outcome), -np.ones(len(low)), np.ones(len(bounded) - len(low))]
+        ),
+        np.concatenate([-lower[low], upper[high], upper[fixed]]),
+        [
+            *cones,
+            clarabel.NonnegativeConeT(len(low) + len(high)),
+            clarabel.ZeroConeT(int(fixed.sum())),
+        ],
+        _compress(
+            (len(lower), len(lower)),
+            p.P.rows[half],
+            p.P.columns[half],
+            p.P.entries.at(outcome)[half],
+        ),
+    )
+
+# %% ../../nbs/engines/clarabel.ipynb #aba24c3f
 class ClarabelSession(Session):
     """A stage in a Clarabel solver."""
 
     def __init__(self, program: StageProgram, discount: float, future: Future) -> None:
         super().__init__(program, discount, future)
         p = program
-        self.cones = [
-            clarabel.ZeroConeT(p.equalities),
-            clarabel.NonnegativeConeT(p.linear_rows - p.equalities),
-            *map(_cone, p.cones),
-        ]
         self.rebuilt = p.A.entries.varies or p.P.entries.varies or p.lower.varies or p.upper.varies
-        self.solver: Any = None
+        self.since = np.zeros(future.used)  # when each cut was taken in
+        self.q, self.solver = np.concatenate([p.c.base, [discount]]), cast(Any, None)
 
     def hold(self, cuts: Ints) -> None:
+        if self.solver is not None:  # each cut held slows every solve, so idle ones make room
+            idle = self.since[self.held] < self.solves - working_set(self.program)
+            idle &= self.last_used[self.held] < self.solves - working_set(self.program)
+            self.unheld[self.held[idle]], self.held = (
+                self.cuts[0, self.held[idle]],
+                self.held[~idle],
+            )
         super().hold(cuts)
-        self.solver = None
-
-    def solve(self, state: Floats, outcome: int) -> Answer:
-        if len(self.held) > 2 * working_set(self.program):  # each cut held slows every solve
-            recent = np.argsort(-self.last_used[self.held], kind="stable")
-            self.held, self.solver = self.held[recent[: working_set(self.program)]], None
-        return super().solve(state, outcome)
+        self.since[cuts], self.solver = self.solves, None
 
     def _build(self, outcome: int, rhs: Floats, q: Floats, settings: Any) -> None:
-        p, cuts = self.program, self.cuts[:, self.held]
-        lower, upper = (
-            np.append(p.lower.at(outcome), self.floor),
-            np.append(p.upper.at(outcome), np.inf),
+        p, held, cuts = self.program, self.held, self.entries[:, self.held]
+        own = _rows(
+            p, outcome if self.rebuilt else 0, self.floor, np.inf if self.discount else self.floor
         )
-        if self.discount == 0:
-            lower[-1] = upper[-1] = 0.0
-        fixed = np.abs(upper - lower) <= 1e-12
-        low, high = (
-            np.flatnonzero(np.isfinite(lower) & ~fixed),
-            np.flatnonzero(np.isfinite(upper) & ~fixed),
-        )
-        bounded, first = (
-            np.concatenate([low, high, np.flatnonzero(fixed)]),
-            p.height + len(self.held),
-        )
-        signs = np.repeat([-1.0, 1.0], [len(low), len(bounded) - len(low)])
-        cut_rows = np.arange(p.height, first)
-        rows = np.concatenate(
-            [p.A.rows, np.tile(cut_rows, len(self.priced)), first + np.arange(len(bounded))]
-        )
-        columns = np.concatenate([p.A.columns, self.priced.repeat(len(self.held)), bounded])
-        entries = np.concatenate([-p.A.entries.at(outcome), -cuts[1], cuts[2:].ravel(), signs])
-        self.h = np.concatenate([-rhs, -cuts[0], -lower[low], upper[high], upper[fixed]])
+        first = p.height + len(own.ends)
+        rows = np.concatenate([own.rows, np.arange(first, first + len(held)).repeat(len(cuts))])
+        columns = np.concatenate([own.columns, *[self.priced] * len(held)])
+        self.h = np.concatenate([-rhs, own.ends, -self.cuts[0, held]])
         self.factors = 1 / np.maximum(self.h / 1e2, 1.0)
         self.factors[: p.equalities] = self.factors[p.linear_rows : p.height] = 1.0
-        self.factors[cut_rows] = 1 / np.abs(cuts[1:]).max(axis=0, initial=1e-3)
-        width, half = p.width + 1, p.P.rows <= p.P.columns
-        G = _compress((len(self.h), width), rows, columns, entries * self.factors[rows])
-        P = _compress(
-            (width, width), p.P.rows[half], p.P.columns[half], p.P.entries.at(outcome)[half]
+        self.factors[first:] = 1 / np.abs(cuts).max(axis=0, initial=1e-3)
+        self.wanted = np.concatenate([np.arange(p.height), np.arange(first, len(self.h))])
+        G = _compress(
+            (len(self.h), len(q)),
+            rows,
+            columns,
+            np.concatenate([own.entries, -cuts.T.ravel()]) * self.factors[rows],
         )
-        more = [
-            clarabel.NonnegativeConeT(len(self.held) + len(low) + len(high)),
-            clarabel.ZeroConeT(int(fixed.sum())),
-        ]
+        cones = [*own.cones, clarabel.NonnegativeConeT(len(held))]
         self.solver = clarabel.DefaultSolver(
-            P, q.tolist(), G, (self.h * self.factors).tolist(), self.cones + more, settings
+            own.P, q.tolist(), G, (self.h * self.factors).tolist(), cones, settings
         )
 
     def run(self, outcome: int, rhs: Floats, careful: bool) -> Answer:
-        p, q = self.program, np.append(self.program.c.at(outcome), self.discount)
-        answer = Answer(FAILED)
+        p, q, answer = self.program, self.q, Answer(FAILED)
+        if p.c.varies:
+            q[p.c.where] = p.c.values[outcome]
         for settings in _SETTINGS[careful]:
             if careful or self.rebuilt or self.solver is None:
                 self._build(outcome, rhs, q, settings)
             else:
                 self.h[: p.height] = -rhs
-                self.solver.update(q=q.tolist(), b=(self.h * self.factors).tolist())
+                self.solver.update(b=(self.h * self.factors).tolist())
+                if p.c.varies:
+                    self.solver.update(q=q.tolist())
             solution = self.solver.solve()
             status = str(solution.status)
             if status in ("Solved", "AlmostSolved"):
-                duals = (np.array(solution.z) * self.factors)[: p.height + len(self.held)]
+                duals = (solution.z * self.factors)[self.wanted]
                 shortfall = max(solution.obj_val - solution.obj_val_dual, 0.0)
                 answer = Answer(OPTIMAL, np.array(solution.x), duals, shortfall)
             elif careful and status == "PrimalInfeasible":

@@ -51,6 +51,7 @@ class HighsSession(Session):
             p.b.base, p.b.base + self.open_ends, starts, A.columns[order], A.entries.base[order]
         )
         self.loaded = (0, p.b.base)
+        self.may_cross = (p.lower.reduce(np.maximum) > p.upper.reduce(np.minimum)).any()
 
     def _set_cost(self, cost: Floats) -> None:
         self.highs.changeColsCost(len(cost), self.columns, cost)
@@ -70,8 +71,7 @@ class HighsSession(Session):
 
     def hold(self, cuts: Ints) -> None:
         super().hold(cuts)
-        entries = -self.cuts[1:, cuts].T
-        entries[:, 0] *= -1
+        entries = self.entries[:, cuts].T
         starts, columns = np.arange(len(cuts)) * len(self.priced), np.tile(self.priced, len(cuts))
         self._add_rows(
             self.cuts[0, cuts], np.full(len(cuts), np.inf), starts, columns, entries.ravel()
@@ -96,7 +96,7 @@ class HighsSession(Session):
 
     def run(self, outcome: int, rhs: Floats, careful: bool) -> Answer:
         p, highs = self.program, self.highs
-        if (p.lower.at(outcome) > p.upper.at(outcome) + 1e-9).any():
+        if self.may_cross and (p.lower.at(outcome) > p.upper.at(outcome) + 1e-9).any():
             return Answer(INFEASIBLE)
         self._load(outcome, rhs)
         if careful:

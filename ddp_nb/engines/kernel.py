@@ -10,27 +10,30 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from ..core.arrays import Floats, Ints
 from .interface import COST, FAILED, INFEASIBLE, OPTIMAL, SLOPE, STATUS, VALUE
 
 # %% auto #0
-__all__ = ['Index', 'Function', 'PRIMAL', 'DUAL', 'ARTIFICIAL', 'RECENT', 'CHUNK', 'step', 'finite_step', 'FREE', 'FAR_OUT',
-           'LISTED', 'PIVOTS', 'SCANS', 'compiled', 'LP', 'Work', 'new_work', 'tableau_column', 'exchange', 'factorise',
-           'move_basics', 'add_rows', 'measure_rows', 'meet_rows', 'price', 'place', 'restart', 'leaving_row', 'gather',
-           'entering_column', 'flip', 'pivot', 'proves_infeasible', 'confirmed', 'leans_on_artificial', 'scan',
-           'remember', 'most_wanted', 'fill', 'admit', 'optimise', 'begin', 'end', 'load', 'report', 'solve_lanes']
+__all__ = ['Index', 'Singles', 'Function', 'PRIMAL', 'DUAL', 'ARTIFICIAL', 'RECENT', 'CHUNK', 'step', 'rare_step', 'finite_step',
+           'FREE', 'FAR_OUT', 'LISTED', 'PIVOTS', 'SCANS', 'compiled', 'LP', 'Work', 'new_work', 'tableau_column',
+           'exchange', 'factorise', 'move_basics', 'add_rows', 'measure_rows', 'meet_rows', 'price', 'stand_on',
+           'has_rung', 'climb', 'place', 'restart', 'leaving_row', 'gather', 'entering_column', 'steadiest', 'flip',
+           'pivot', 'proves_infeasible', 'confirmed', 'leans_on_artificial', 'scan', 'copy_roughly', 'sift', 'remember',
+           'most_wanted', 'held', 'fill', 'admit', 'optimise', 'begin', 'end', 'load', 'report', 'solve_lanes']
 
 # %% ../../nbs/engines/kernel.ipynb #8c839025
 Index: TypeAlias = NDArray[np.uint32]  # unsigned, which spares numba a test on every access
+Singles: TypeAlias = NDArray[np.float32]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 PRIMAL = 1e-9  # how far a scaled variable may lie outside its bounds
 DUAL = 1e-9  # how far a reduced cost may have the wrong sign
 ARTIFICIAL = 1e6  # stands in for an infinite bound until the variable enters the basis
-RECENT = 64  # the length of the short list of recently used cuts
-CHUNK = 256  # cuts scanned at a time
+RECENT = 128  # the length of the short list of recently used cuts
+CHUNK = 512  # cuts scanned at a time
 
 
 def compiled(**options: Any) -> Callable[[Function], Function]:
@@ -47,9 +50,12 @@ def compiled(**options: Any) -> Callable[[Function], Function]:
 
 
 # A step allocates nothing, so it needs no reference counts, and it is never called from Python.
+# It is inlined, because passing `LP` and `Work` by value would cost more than most steps do.
 _STEP = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-step = compiled(**_STEP, fastmath={"contract", "reassoc", "nsz"})
-finite_step = compiled(**_STEP, fastmath=True)  # for loops that meet no infinity
+_REORDER = {"contract", "reassoc", "nsz"}
+step = compiled(**_STEP, fastmath=_REORDER, forceinline=True)
+rare_step = compiled(**_STEP, fastmath=_REORDER)  # not inlined, to keep compilation short
+finite_step = compiled(**_STEP, fastmath=True, forceinline=True)  # for loops that meet no infinity
 
 # %% ../../nbs/engines/kernel.ipynb #079519a8
 class LP(NamedTuple):
@@ -65,6 +71,8 @@ class LP(NamedTuple):
     state_entry: Index  # the row and the column of each entry of B
     slot_entry: Index  # for each slot, the places in `data` of its n + 1 coefficients
     priced: Index  # the n + 1 variables whose values, or duals, a scan of the pool needs
+    ladder_start: Index  # the first columns are ladders: their first rungs
+    rungs: Floats
     own: int  # how many columns belong to the stage itself; the cost-to-go comes next
     first_slot: int  # the variable of slot 0: a cut's slack, or a point's weight
     discount: float
@@ -91,6 +99,7 @@ class Work(NamedTuple):
     basis: Index
     position: Ints  # of each variable in `basis`, or -1
     inverse: Floats
+    lengths: Floats  # the squared length of each row of the inverse; 0 when not known
     rho: Floats  # a row of the inverse
     alpha: Floats  # a row of the tableau
     column: Floats  # a column of the tableau
@@ -99,11 +108,17 @@ class Work(NamedTuple):
     ratios: Floats
     room: Floats
     free: Index  # nonbasic variables that have no bound and rest at zero
+    rung: Ints  # the rung of each ladder that `c`, `lower` and `upper` describe
     slots: Ints  # which cut each slot holds, or -1
     recent: Floats  # the short list, laid out like the pool
     recent_ids: Ints
     weights: Floats
     scores: Floats
+    rough: Singles  # the pool in single precision, without its second row
+    extent: Floats  # the largest absolute value in each row of the pool
+    estimates: Singles
+    marks: NDArray[np.uint8]
+    words: NDArray[np.uint64]  # the marks, eight at a time
     counts: Ints
 
 
@@ -111,21 +126,24 @@ FREE, FAR_OUT, LISTED, PIVOTS, SCANS = range(5)  # the entries of `Work.counts`
 
 
 @compiled()
-def new_work(lp: LP, size: int) -> Work:
+def new_work(lp: LP, size: int, pooled: int) -> Work:
     m, n, count = len(lp.row_start) - 1, len(lp.column_start) - 1, len(lp.row_column)
     wide, long = (m + 7) // 8 * 8, (n + 15) // 16 * 16  # whole vector registers
     data = lp.data.copy()
     b = count + 3 * n
-    e = len(data) - size
+    e, height, marks = len(data) - size, len(lp.priced) + 1, np.zeros(CHUNK, np.uint8)
     return Work(
         data, data[:count], data[count : count + n], data[count + n : count + 2 * n],
         data[count + 2 * n : b], data[b : b + m], data[b + m : e], data[e:],
         np.zeros(m), np.zeros(m), np.zeros(n), np.zeros(long), np.zeros(long),
-        np.empty(m, np.uint32), np.empty(n, np.int64), np.zeros((m, wide)),
+        np.empty(m, np.uint32), np.empty(n, np.int64), np.zeros((m, wide)), np.zeros(m),
         np.zeros(wide), np.zeros(long), np.zeros(m), np.zeros(wide),
         np.empty(long + 1, np.uint32), np.zeros(long + 1), np.zeros(long + 1), np.empty(n, np.uint32),
-        np.empty(len(lp.slot_entry), np.int64), np.zeros((len(lp.priced) + 1, RECENT)),
-        np.empty(RECENT, np.int64), np.zeros(len(lp.priced) + 4), np.zeros(CHUNK), np.zeros(5, np.int64),
+        np.empty(len(lp.ladder_start) - 1, np.int64), np.empty(len(lp.slot_entry), np.int64),
+        np.empty((height, RECENT)),
+        np.empty(RECENT, np.int64), np.zeros(height + 4), np.empty(CHUNK),
+        np.empty((height - 1, (pooled + 63) // 64 * 64), np.float32), np.zeros(height),
+        np.empty(CHUNK, np.float32), marks, marks.view(np.uint64), np.zeros(5, np.int64),
     )  # fmt: skip
 
 # %% ../../nbs/engines/kernel.ipynb #ec100202
@@ -150,6 +168,7 @@ def exchange(w: Work, r: int, j: int) -> None:
     for i in range(len(w.column)):
         factor = w.column[i]
         if abs(factor) > 1e-15:
+            w.lengths[i] = 0.0
             for k in range(len(w.rho)):
                 w.inverse[i, k] -= factor * w.rho[k]
     for k in range(len(w.rho)):
@@ -158,7 +177,7 @@ def exchange(w: Work, r: int, j: int) -> None:
     w.basis[r], w.position[j] = j, r
 
 
-@step
+@rare_step
 def factorise(lp: LP, w: Work) -> None:
     """Invert the basis made of the variables with `position >= 0`."""
     m, slack, count = len(w.basis), len(w.x) - len(w.basis), 0
@@ -169,6 +188,7 @@ def factorise(lp: LP, w: Work) -> None:
     for i in range(m):
         for k in range(len(w.rho)):
             w.inverse[i, k] = 0.0
+        w.lengths[i] = 0.0
         w.room[i] = w.position[slack + i] < 0  # may this row's slack leave?
         w.inverse[i, i], w.basis[i], w.position[slack + i] = -1.0, slack + i, i
     for k in range(count):
@@ -186,6 +206,15 @@ def factorise(lp: LP, w: Work) -> None:
 @step
 def move_basics(w: Work) -> None:
     """Change the basic variables so that M x changes by `shift`."""
+    count = 0
+    for k in range(len(w.shift)):
+        count += w.shift[k] != 0.0
+    if 8 * count < len(w.shift):
+        for k in range(len(w.shift)):
+            if w.shift[k] != 0.0:
+                for i in range(len(w.basis)):
+                    w.x[w.basis[i]] += w.inverse[i, k] * w.shift[k]
+        return
     for i in range(len(w.basis)):
         change = 0.0
         for k in range(len(w.shift)):
@@ -233,6 +262,27 @@ def price(lp: LP, w: Work) -> None:
 
 # %% ../../nbs/engines/kernel.ipynb #c3914b1e
 @step
+def stand_on(lp: LP, w: Work, j: int, rung: int) -> None:
+    w.d[j] += lp.rungs[rung, 1] - w.c[j]
+    w.rung[j], w.c[j] = rung, lp.rungs[rung, 1]
+    w.lower[j], w.upper[j] = lp.rungs[rung, 0], lp.rungs[rung + 1, 0]
+
+
+@step
+def has_rung(lp: LP, j: int, rung: int) -> bool:
+    return bool(np.int64(lp.ladder_start[j]) <= rung < np.int64(lp.ladder_start[j + 1]) - 1)
+
+
+@step
+def climb(lp: LP, w: Work, j: int, way: int) -> bool:
+    """Move ladder `j` one rung up or down, if it has one there."""
+    if not has_rung(lp, j, w.rung[j] + way):
+        return False
+    stand_on(lp, w, j, w.rung[j] + way)
+    return True
+
+
+@step
 def place(w: Work, j: int) -> None:
     """Put the nonbasic variable `j` where its reduced cost wants it."""
     d, lower, upper = w.d[j], w.lower[j], w.upper[j]
@@ -249,7 +299,7 @@ def place(w: Work, j: int) -> None:
         w.counts[FREE] += 1
 
 
-@step
+@rare_step
 def restart(lp: LP, w: Work) -> None:
     """Compute the duals and the solution of the present basis from scratch."""
     for k in range(len(w.shift)):
@@ -261,6 +311,11 @@ def restart(lp: LP, w: Work) -> None:
                 w.shift[k] -= cost * w.inverse[i, k]
     price(lp, w)
     w.counts[FREE] = w.counts[FAR_OUT] = 0
+    for j in range(len(w.rung)):
+        while w.position[j] < 0 and w.d[j] < -DUAL and climb(lp, w, j, 1):
+            pass
+        while w.position[j] < 0 and w.d[j] > DUAL and climb(lp, w, j, -1):
+            pass
     for j in range(len(w.x)):
         if w.position[j] < 0:
             place(w, j)
@@ -277,9 +332,11 @@ def leaving_row(w: Work, shuffle: int) -> int:
         j = w.basis[i]
         excess = max(w.lower[j] - w.x[j], w.x[j] - w.upper[j])
         if excess > PRIMAL:
-            length = 0.0
-            for k in range(len(w.rho)):
-                length += w.inverse[i, k] * w.inverse[i, k]
+            length = w.lengths[i]
+            if length == 0.0:
+                for k in range(len(w.rho)):
+                    length += w.inverse[i, k] * w.inverse[i, k]
+                w.lengths[i] = length
             merit = excess * excess / length
             if shuffle:
                 merit = 1.0 + (shuffle * 7919 + i * 104729) ** 2 % 1009
@@ -289,11 +346,14 @@ def leaving_row(w: Work, shuffle: int) -> int:
 
 # %% ../../nbs/engines/kernel.ipynb #a1661e1e
 @step
-def gather(w: Work, sign: float, excess: float, tiny: float) -> int:
+def gather(lp: LP, w: Work, sign: float, excess: float, tiny: float) -> int:
     """List the variables that the walk can reach, with their ratios and the excess they absorb."""
     for k in range(w.counts[FREE]):
         if w.position[w.free[k]] < 0:
             w.side[w.free[k]] = 1.0 if sign * w.alpha[w.free[k]] > 0 else -1.0
+    for j in range(len(w.rung)):  # a ladder rests between two rungs: face the one that matters
+        if sign * w.alpha[j] * w.side[j] < -tiny and climb(lp, w, j, -int(w.side[j])):
+            w.side[j] = -w.side[j]
     count = np.uint64(0)
     for j in range(len(w.alpha)):
         w.candidates[count] = j
@@ -310,50 +370,73 @@ def gather(w: Work, sign: float, excess: float, tiny: float) -> int:
 
 
 @step
-def entering_column(w: Work, count: int, excess: float) -> tuple[int, int]:
-    """The entering variable or -1, and how many of the first `candidates` flip."""
-    for passed in range(count):
+def entering_column(lp: LP, w: Work, count: int, excess: float) -> tuple[int, int]:
+    """The entering variable or -1, and how many of the first `candidates` have changed sides."""
+    passed = 0
+    while passed < count:
         nearest, least = passed, np.inf
         for k in range(passed, count):
             ratio = w.ratios[np.uint64(k)]
             nearest = k if ratio < least else nearest
             least = min(least, ratio)
+        j = int(np.int64(w.candidates[nearest]))
         excess -= w.room[nearest]
         if excess <= PRIMAL:
-            j, reach = w.candidates[nearest], np.inf
-            for k in range(passed, count):
-                if w.ratios[k] <= least + 1e-7:
-                    reach = min(reach, w.ratios[k] + 0.1 * DUAL / abs(w.alpha[w.candidates[k]]))
-            for k in range(passed, count):
-                if w.ratios[k] <= reach and abs(w.alpha[w.candidates[k]]) > 2 * abs(w.alpha[j]):
-                    j = w.candidates[k]
-            return int(np.int64(j)), passed
-        w.candidates[nearest], w.candidates[passed] = w.candidates[passed], w.candidates[nearest]
-        w.ratios[nearest], w.room[nearest] = w.ratios[passed], w.room[passed]
+            return steadiest(w, passed, count, j, least), passed
+        if j < len(w.rung) and climb(lp, w, j, int(w.side[j])):
+            size = abs(w.alpha[j])
+            w.ratios[nearest], w.room[nearest] = (
+                w.d[j] * w.side[j] / size,
+                size * (w.upper[j] - w.lower[j]),
+            )
+        else:
+            w.side[j] = -w.side[j]
+            w.candidates[nearest], w.candidates[passed] = w.candidates[passed], j
+            w.ratios[nearest], w.room[nearest] = w.ratios[passed], w.room[passed]
+            passed += 1
     return -1, 0
 
 
 @step
-def flip(lp: LP, w: Work, count: int) -> None:
-    """Move the first `count` candidates to their other bounds."""
+def steadiest(w: Work, first: int, count: int, j: int, least: float) -> int:
+    """`j`, or a candidate with nearly its ratio and a much larger pivot."""
+    reach = np.inf
+    for k in range(first, count):
+        if w.ratios[k] <= least + 1e-7:
+            reach = min(reach, w.ratios[k] + 0.1 * DUAL / abs(w.alpha[w.candidates[k]]))
+    for k in range(first, count):
+        if w.ratios[k] <= reach and abs(w.alpha[w.candidates[k]]) > 2 * abs(w.alpha[j]):
+            j = int(np.int64(w.candidates[k]))
+    return j
+
+
+@step
+def flip(lp: LP, w: Work, count: int, out: int) -> None:
+    """Move the ladders and the first `count` candidates to the bounds at which they now belong."""
+    moved = False
     for i in range(len(w.shift)):
         w.shift[i] = 0.0
-    for k in range(count):
-        j = w.candidates[k]
-        target = w.upper[j] if w.side[j] > 0 else w.lower[j]
-        change, w.x[j], w.side[j] = target - w.x[j], target, -w.side[j]
-        for p in range(lp.column_start[j], lp.column_start[j + 1]):
-            w.shift[lp.column_entry[p, 0]] -= change * w.entries[lp.column_entry[p, 1]]
-    move_basics(w)
+    for k in range(-len(w.rung), count):
+        j = -1 - k if k < 0 else np.int64(w.candidates[k])
+        target = w.lower[j] if w.side[j] > 0 else w.upper[j]
+        if w.side[j] != 0 and j != out and target != w.x[j]:
+            change, w.x[j], moved = target - w.x[j], target, True
+            for p in range(lp.column_start[j], lp.column_start[j + 1]):
+                w.shift[lp.column_entry[p, 0]] -= change * w.entries[lp.column_entry[p, 1]]
+    if moved:
+        move_basics(w)
 
 # %% ../../nbs/engines/kernel.ipynb #0de2b786
 @step
 def pivot(lp: LP, w: Work, r: int) -> int:
     """Drive row `r` out of the basis. Returns OPTIMAL if that worked, or else why not."""
-    out = w.basis[r]
+    out, length = int(np.int64(w.basis[r])), 0.0
     sign = 1.0 if w.x[out] > w.upper[out] else -1.0
-    bound = w.upper[out] if sign > 0 else w.lower[out]
-    excess, length = abs(w.x[out] - bound), 0.0
+    excess, w.side[out], w.d[out] = (
+        max(w.x[out] - w.upper[out], w.lower[out] - w.x[out]),
+        -sign,
+        0.0,
+    )
     for k in range(len(w.rho)):
         w.rho[k] = w.inverse[r, k]
         length += w.rho[k] * w.rho[k]
@@ -361,35 +444,43 @@ def pivot(lp: LP, w: Work, r: int) -> int:
         w.alpha[k] = 0.0
     add_rows(lp, w, w.rho, w.alpha)
     tiny = 1e-10 * np.sqrt(length)
-    j, flips = entering_column(w, gather(w, sign, excess, tiny), excess)
+    j, flips = entering_column(lp, w, gather(lp, w, sign, excess, tiny), excess)
     if j < 0:
-        return INFEASIBLE if proves_infeasible(w, sign, tiny) else FAILED
-    tableau_column(lp, w, j)
-    if not abs(w.column[r] - w.alpha[j]) <= 1e-7 * abs(w.alpha[j]):
-        return FAILED
-    if flips:
-        flip(lp, w, flips)
-    dual_step, primal_step = w.d[j] / w.alpha[j], (w.x[out] - bound) / w.alpha[j]
+        return INFEASIBLE if proves_infeasible(lp, w, sign, tiny) else FAILED
+    flip(lp, w, flips, out)
+    dual_step = w.d[j] / w.alpha[j]
     for k in range(len(w.d)):
         w.d[k] -= dual_step * w.alpha[k]
-    for i in range(len(w.basis)):
-        w.x[w.basis[i]] -= primal_step * w.column[i]
-    w.x[j] += primal_step
-    w.x[out], w.d[j], w.side[j] = bound, 0.0, 0.0
-    w.side[out] = -sign if w.lower[out] < w.upper[out] else 0.0
-    exchange(w, r, j)
+    if j != out:
+        tableau_column(lp, w, j)
+        if not abs(w.column[r] - w.alpha[j]) <= 1e-7 * abs(w.alpha[j]):
+            return FAILED
+        bound = w.lower[out] if w.side[out] > 0 else w.upper[out]
+        primal_step = (w.x[out] - bound) / w.alpha[j]
+        for i in range(len(w.basis)):
+            w.x[w.basis[i]] -= primal_step * w.column[i]
+        w.x[j] += primal_step
+        w.x[out], w.side[out] = bound, w.side[out] if w.lower[out] < w.upper[out] else 0.0
+        exchange(w, r, j)
+    w.d[j] = w.side[j] = 0.0
     w.counts[PIVOTS] += 1
     return OPTIMAL
 
 # %% ../../nbs/engines/kernel.ipynb #1ca03b55
-@step
-def proves_infeasible(w: Work, sign: float, tiny: float) -> bool:
+@rare_step
+def proves_infeasible(lp: LP, w: Work, sign: float, tiny: float) -> bool:
     margin, size = 0.0, 1.0
     for i in range(len(w.rhs)):
         margin, size = margin + sign * w.rho[i] * w.rhs[i], size + abs(w.rho[i] * w.rhs[i])
     for j in range(len(w.x)):
         if abs(w.alpha[j]) > 1e-3 * tiny:
-            term = sign * w.alpha[j] * (w.upper[j] if sign * w.alpha[j] > 0 else w.lower[j])
+            lower, upper = w.lower[j], w.upper[j]
+            if j < len(w.rung):
+                lower, upper = (
+                    lp.rungs[lp.ladder_start[j], 0],
+                    lp.rungs[lp.ladder_start[j + 1] - 1, 0],
+                )
+            term = sign * w.alpha[j] * (upper if sign * w.alpha[j] > 0 else lower)
             margin, size = margin - term, size + abs(term)
     return margin > PRIMAL * size
 
@@ -401,13 +492,17 @@ def confirmed(lp: LP, w: Work) -> bool:
         w.shift[i] = -w.d[slack + i] if w.position[slack + i] < 0 else 0.0
         largest = max(largest, abs(w.shift[i]))
     price(lp, w)
-    tolerance = 2 * DUAL + 1e-13 * largest
+    tolerance = 2 * DUAL + 1e-11 * largest
     for j in range(len(w.d)):
         wrong += not w.d[j] * w.side[j] >= -tolerance
     for i in range(len(w.basis)):
         wrong += not abs(w.d[w.basis[i]]) <= tolerance
     for k in range(w.counts[FREE]):
         wrong += w.x[w.free[k]] == 0.0 and not abs(w.d[w.free[k]]) <= tolerance
+    for j in range(len(w.rung)):
+        behind = w.rung[j] - int(w.side[j])
+        if has_rung(lp, j, behind):
+            wrong += (w.d[j] + lp.rungs[behind, 1] - w.c[j]) * w.side[j] > tolerance
     return measure_rows(lp, w) and wrong == 0
 
 
@@ -424,27 +519,99 @@ def leans_on_artificial(w: Work) -> bool:
 @finite_step
 def scan(w: Work, table: Floats, count: int, best: float) -> int:
     """The column of `table` with the highest weighted sum, if that is above `best`, or -1."""
-    found, height, scores, weights = -1, table.shape[0], w.scores, w.weights
+    found, last, scores, weights = -1, table.shape[0] - 1, w.scores, w.weights
     for start in range(0, count, CHUNK):
-        size, at = min(CHUNK, count - start), np.uint64(start)
+        size, at, above = min(CHUNK, count - start), np.uint64(start), 0
         w0, w1 = weights[0], weights[1]
         for k in range(size):
             scores[k] = w0 * table[0, at + np.uint64(k)] + w1 * table[1, at + np.uint64(k)]
-        for i in range(2, height, 4):
-            i1, i2, i3 = min(i + 1, height - 1), min(i + 2, height - 1), min(i + 3, height - 1)
+        for i in range(2, last + 1, 4):
+            i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
             w0, w1, w2, w3 = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
             for k in range(size):
                 p = at + np.uint64(k)
                 scores[k] += (
                     w0 * table[i, p] + w1 * table[i1, p] + w2 * table[i2, p] + w3 * table[i3, p]
                 )
-        above = 0
-        for k in range(size):
-            above += scores[k] > best
-        if above:
+        for k in range(size):  # positive floats sort as their bits do; the last bits carry k
+            above = max(above, (np.float64(scores[k]).view(np.int64) & -CHUNK) | k)
+        if scores[above % CHUNK] > best:
+            found, best = start + above % CHUNK, scores[above % CHUNK]
+    return found
+
+# %% ../../nbs/engines/kernel.ipynb #04a3aacf
+@finite_step
+def copy_roughly(w: Work, table: Floats, count: int) -> None:
+    for i in range(len(w.rough)):
+        row, extent = i + 1 if i else 0, 0
+        for k in range(count):
+            w.rough[i, k] = table[row, k]
+            extent = max(extent, np.float64(abs(table[row, k])).view(np.int64))
+        w.extent[row] = np.int64(extent).view(np.float64)
+        for k in range(count, w.rough.shape[1]):
+            w.rough[i, k] = 0.0
+    for k in range(count):
+        if table[1, k] == 0:  # a feasibility cut is never ruled out
+            w.rough[0, k] = 1e30
+
+
+@finite_step
+def sift(w: Work, table: Floats, count: int, best: float) -> int:
+    """The same answer as `scan`, by way of the rough copy."""
+    found, last, rough, weights, margin = (
+        -1,
+        len(w.rough) - 1,
+        w.rough,
+        w.weights,
+        abs(w.weights[1]),
+    )
+    for i in range(table.shape[0]):
+        margin += abs(weights[i]) * w.extent[i]
+    margin *= 6e-8 * (last + 5)
+    for start in range(0, rough.shape[1], CHUNK):
+        size, at = min(CHUNK, rough.shape[1] - start), np.uint64(start)
+        needed, w0 = np.float32(best - weights[1] - margin), np.float32(weights[0])
+        for i in range(1, max(last, 1) + 1, 4):
+            i1, i2, i3, i4 = min(i, last), min(i + 1, last), min(i + 2, last), min(i + 3, last)
+            w1, w2 = np.float32(weights[i + 1]), np.float32(weights[i + 2])
+            w3, w4 = np.float32(weights[i + 3]), np.float32(weights[i + 4])
+            if last <= 4:  # one pass is enough
+                for k in range(size):
+                    p = at + np.uint64(k)
+                    w.marks[k] = (
+                        w0 * rough[0, p]
+                        + w1 * rough[i1, p]
+                        + w2 * rough[i2, p]
+                        + w3 * rough[i3, p]
+                        + w4 * rough[i4, p]
+                        >= needed
+                    )
+                continue
+            if i == 1:
+                for k in range(size):
+                    w.estimates[k] = w0 * rough[0, at + np.uint64(k)]
             for k in range(size):
-                if scores[k] > best:
-                    found, best = start + k, scores[k]
+                p = at + np.uint64(k)
+                w.estimates[k] += (
+                    w1 * rough[i1, p] + w2 * rough[i2, p] + w3 * rough[i3, p] + w4 * rough[i4, p]
+                )
+                w.marks[k] = w.estimates[k] >= needed
+        for group in range(size // 64):
+            marked = np.uint64(0)
+            for k in range(8):  # the product gathers eight one-byte marks into eight bits
+                marked |= (
+                    (w.words[8 * group + k] * np.uint64(0x0102040810204080))
+                    >> np.uint64(56)
+                    << np.uint64(8 * k)
+                )
+            while marked:
+                cut, score = start + 64 * group + np.int64(trailing_zeros(marked)), 0.0
+                marked &= marked - np.uint64(1)
+                if cut < count:
+                    for i in range(table.shape[0]):
+                        score += weights[i] * table[i, np.uint64(cut)]
+                    if score > best:
+                        found, best = cut, score
     return found
 
 
@@ -465,17 +632,28 @@ def most_wanted(lp: LP, w: Work, table: Floats, count: int) -> int:
     for k in range(len(lp.priced)):
         w.weights[k + 1] = -source[lp.priced[k]] if lp.inner != (k == 0) else source[lp.priced[k]]
     least = 2 * PRIMAL + 1e-12 * abs(w.weights[1])
-    if count > 2 * RECENT:
+    if count > RECENT:
         found = scan(w, w.recent, min(w.counts[LISTED], RECENT), least)
-        if found >= 0:
+        if found >= 0 and not held(w, w.recent_ids[found]):
             return int(w.recent_ids[found])
     w.counts[SCANS] += 1
-    found = scan(w, table, count, least)
-    if found >= 0:
-        remember(w, table, found)
+    found = sift(w, table, count, least) if w.rough.shape[1] else scan(w, table, count, least)
+    if found < 0 or held(
+        w, found
+    ):  # a held cut is violated by rounding only, and so are all others
+        return -1
+    remember(w, table, found)
     return found
 
-# %% ../../nbs/engines/kernel.ipynb #04a3aacf
+
+@step
+def held(w: Work, cut: int) -> bool:
+    found = False
+    for k in range(len(w.slots)):
+        found |= w.slots[k] == cut
+    return found
+
+# %% ../../nbs/engines/kernel.ipynb #a1bf9daa
 @step
 def fill(lp: LP, w: Work, table: Floats, slot: int, cut: int) -> None:
     """Write a cut or a point into a slot's data; -1 empties the slot."""
@@ -497,8 +675,6 @@ def admit(lp: LP, w: Work, table: Floats, cut: int) -> bool:
     slot, best = -1, -np.inf
     for k in range(len(w.slots)):
         j = lp.first_slot + k
-        if w.slots[k] == cut:
-            return False  # rounding has made a held cut look violated
         if (w.position[j] < 0) == lp.inner:
             idle = np.inf if w.slots[k] < 0 else w.d[j] if lp.inner else w.x[j]
             if idle > best:
@@ -510,10 +686,11 @@ def admit(lp: LP, w: Work, table: Floats, cut: int) -> bool:
     for k in range(table.shape[0]):
         score += w.weights[k] * table[k, cut]
     if lp.inner:
-        w.d[j], w.side[j], w.candidates[0] = -score, 1.0, j
-        flip(lp, w, 1)
+        w.d[j], w.side[j], w.candidates[0] = -score, -1.0, j
+        flip(lp, w, 1, -1)
         return True
     r, w.x[j] = w.position[j], -score
+    w.lengths[r] = 0.0
     for k in range(len(w.rho)):
         w.rho[k] = 0.0
     for i in range(len(lp.priced)):
@@ -527,7 +704,7 @@ def admit(lp: LP, w: Work, table: Floats, cut: int) -> bool:
     return True
 
 # %% ../../nbs/engines/kernel.ipynb #fed53d44
-@step
+@rare_step
 def optimise(lp: LP, w: Work, table: Floats, count: int) -> int:
     patience, doubts = 100 + 30 * len(w.basis), 0
     for turn in range(4 * patience):
@@ -554,7 +731,7 @@ def optimise(lp: LP, w: Work, table: Floats, count: int) -> int:
     return FAILED
 
 # %% ../../nbs/engines/kernel.ipynb #b516b48e
-@step
+@rare_step
 def begin(lp: LP, w: Work, table: Floats, hint: Ints) -> None:
     n, slots, warm = len(w.x), len(w.slots), hint[0] > 0
     for j in range(n):
@@ -562,15 +739,19 @@ def begin(lp: LP, w: Work, table: Floats, hint: Ints) -> None:
         w.position[j], w.side[j] = 0 if basic else -1, -1.0 if warm and hint[1 + j] < 0 else 1.0
     for k in range(slots):
         fill(lp, w, table, k, hint[1 + n + k] if warm else 0 if lp.inner and k == 0 else -1)
+    for j in range(len(w.rung)):
+        stand_on(lp, w, j, hint[len(hint) - 1 - j] if warm else np.int64(lp.ladder_start[j]))
     w.counts[LISTED] = 0
     for k in range(hint[0] - 1):
         remember(w, table, hint[1 + n + slots + k])
 
 
-@step
+@rare_step
 def end(w: Work, hint: Ints) -> None:
     n, slots, listed = len(w.x), len(w.slots), min(w.counts[LISTED], RECENT)
     hint[0] = 1 + listed
+    for j in range(len(w.rung)):
+        hint[len(hint) - 1 - j] = w.rung[j]
     for j in range(n):
         hint[1 + j] = 2 if w.position[j] >= 0 else -1 if w.side[j] < 0 else 1
     for k in range(slots):
@@ -599,6 +780,8 @@ def report(lp: LP, w: Work, state: Floats, outcome: int, columns: Ints, record: 
     cost, future, slack = lp.values[outcome, len(lp.where)], 0.0, len(w.x) - len(w.basis)
     for j in range(lp.own):
         cost += w.c[j] * w.x[j]
+    for j in range(len(w.rung)):
+        cost += lp.rungs[w.rung[j], 2]
     for j in range(lp.own, slack):
         future += w.c[j] * w.x[j]
         if lp.inner and j < lp.first_slot and w.x[j] > PRIMAL:
@@ -625,9 +808,12 @@ def solve_lanes(
     hints: Ints,
     columns: Ints,
     records: Floats,
-) -> tuple[int, int, int]:
-    """Fill `records`. Returns the numbers of failures, pivots and scans of the whole pool."""
-    w, cold, failures = new_work(lp, states.shape[1]), np.zeros(1, np.int64), 0
+) -> tuple[int, int]:
+    """Fill `records`. Returns the numbers of pivots and of scans of the whole pool."""
+    worth_copying = count > RECENT and len(states) * outcomes.shape[1] >= 8
+    w, cold = new_work(lp, states.shape[1], count * worth_copying), np.zeros(1, np.int64)
+    if worth_copying:
+        copy_roughly(w, table, count)
     for j in range(lp.own, lp.first_slot if lp.inner else lp.own + 1):
         (w.c if lp.inner else w.lower)[j] = limit
     for lane in range(len(states)):
@@ -650,7 +836,6 @@ def solve_lanes(
                 report(lp, w, state, outcome, columns, record)
             elif status == FAILED:
                 begin(lp, w, table, cold)
-            failures += record[STATUS] == FAILED
         if len(hints):
             end(w, hint)
-    return failures, w.counts[PIVOTS], w.counts[SCANS]
+    return w.counts[PIVOTS], w.counts[SCANS]

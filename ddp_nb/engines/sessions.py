@@ -14,10 +14,8 @@ from ..core.arrays import Floats, Ints
 from ..core.derived import with_points
 from ..core.program import StageProgram
 from ddp_nb.engines.interface import (
-    COST,
     FAILED,
     OPTIMAL,
-    SLOPE,
     STATUS,
     UNBOUNDED,
     VALUE,
@@ -46,10 +44,13 @@ class Session(ABC):
     def __init__(self, program: StageProgram, discount: float, future: Future) -> None:
         self.program, self.discount, self.floor = program, discount, future.floor
         self.cuts = future.table[:, : future.used]
-        self.priced = np.append(program.width, program.outgoing)  # the columns in a cut
+        self.priced = np.concatenate([[program.width], program.outgoing])  # the columns in a cut
         self.held = np.zeros(0, np.int64)
         self.last_used = np.zeros(future.used)  # when each cut last had a dual
         self.solves = 0
+        self.entries = -self.cuts[1:]  # cut k says: x[priced] @ entries[:, k] >= its intercept
+        self.entries[0] = self.cuts[1]
+        self.unheld = self.cuts[0].copy()  # the intercepts, with -inf for the cuts held
 
     @abstractmethod
     def run(self, outcome: int, rhs: Floats, careful: bool) -> Answer:
@@ -57,7 +58,8 @@ class Session(ABC):
 
     def hold(self, cuts: Ints) -> None:
         """Add these cuts to the working set."""
-        self.held = np.append(self.held, cuts)
+        self.held = np.concatenate([self.held, cuts])
+        self.unheld[cuts] = -np.inf
 
     def resume(self, hint: Ints) -> None:
         self.hold(hint[1 : hint[0]])
@@ -71,15 +73,14 @@ class Session(ABC):
 
     def violated(self, x: Floats) -> Ints:
         """The few cuts not held that `x` violates most."""
-        theta = x[-1]
-        excess = self.cuts[0] + x[self.program.outgoing] @ self.cuts[2:] - theta * self.cuts[1]
-        excess[self.held] = 0.0
-        found = np.flatnonzero(excess > 1e-9 + 1e-12 * abs(theta))
-        return found[np.argsort(-excess[found])[: len(self.priced) + 2]]
+        excess, tolerance = self.unheld - x[self.priced] @ self.entries, 1e-9 + 1e-12 * abs(x[-1])
+        if len(excess) == 0 or excess[excess.argmax()] <= tolerance:
+            return self.held[:0]
+        found = np.flatnonzero(excess > tolerance)
+        return found[np.argsort(-excess[found])[: len(self.priced) + 1]]
 
-    def solve(self, state: Floats, outcome: int) -> Answer:
+    def solve(self, outcome: int, rhs: Floats) -> Answer:
         """Solve as if all cuts were held."""
-        rhs = self.program.b.at(outcome) + self.program.B.dot(outcome, state)
         self.solves += 1
         if len(self.held) == 0 and self.cuts.size:
             self.hold(np.arange(self.cuts.shape[1])[-len(self.priced) - 2 :])
@@ -123,34 +124,63 @@ class SessionEngine(ABC):
             points = future.table[:, : future.used]
             program = with_points(program, points[2:], discount * points[0])
             discount, future = 0.0, no_future(len(program.outgoing))
-        records, chained = blank_records(request), len(request.hints) == 1
-        for lane, state in enumerate(request.states):
-            if lane == 0 or not chained:
-                session = self.open(program, discount, future)
-                if len(hints) and hints[lane, 0]:
-                    session.resume(hints[lane])
-            for outcome, record in zip(
-                request.outcomes[lane % len(request.outcomes)], records[lane]
-            ):
-                self._report(session, state, outcome, request.columns, record)
-            if len(hints) and (not chained or lane == len(request.states) - 1):
-                session.suspend(hints[lane % len(hints)])
+        records, lanes = blank_records(request), len(request.states)
+        flat, steps, chained = (
+            records.reshape(-1, records.shape[2]),
+            records.shape[1],
+            len(request.hints) == 1,
+        )
+        outcomes = np.resize(request.outcomes, len(flat))
+        for first in range(0, len(flat), 256):  # the arithmetic around the solves is done in bulk
+            solves = np.arange(first, min(first + 256, len(flat)))
+            states, chosen, answers = request.states[solves // steps], outcomes[solves], []
+            rhs = program.b.table(chosen) + program.B.dots(chosen, states)
+            for solve, outcome, right in zip(solves.tolist(), chosen.tolist(), rhs):
+                lane, step = divmod(solve, steps)
+                if solve == 0 or (step == 0 and not chained):
+                    session = self.open(program, discount, future)
+                    if len(hints) and hints[lane, 0]:
+                        session.resume(hints[lane])
+                answers.append(session.solve(outcome, right))
+                if len(hints) and step == steps - 1 and (lane == lanes - 1 or not chained):
+                    session.suspend(hints[lane % len(hints)])
+            flat[solves, STATUS] = [answer.status for answer in answers]
+            if solved := [k for k, answer in enumerate(answers) if answer.status == OPTIMAL]:
+                flat[solves[solved], VALUE:] = self._report(
+                    session,
+                    states[solved],
+                    chosen[solved],
+                    [answers[k] for k in solved],
+                    request.columns,
+                )
         return records
 
     def _report(
-        self, session: Session, state: Floats, outcome: int, columns: Ints, record: Floats
-    ) -> None:
-        p, own, answer = session.program, self.program.width, session.solve(state, outcome)
-        record[STATUS] = answer.status
-        if answer.status == OPTIMAL:
-            x, c, e = answer.x[:-1], p.c.at(outcome), p.e.at(outcome)
-            cost = c[:own] @ x[:own] + e @ state + p.d[outcome]
-            if len(p.P.rows):
-                cost += x @ p.P.dot(outcome, x) / 2
-            record[COST] = cost
-            record[VALUE] = (
-                cost + c[own:] @ x[own:] + session.discount * answer.x[-1] - answer.shortfall
-            )
-            record[SLOPE : SLOPE + len(state)] = e + p.B.transposed().dot(outcome, answer.duals)
-            inside = np.minimum(np.maximum(x, p.lower.at(outcome)), p.upper.at(outcome))
-            record[SLOPE + len(state) :] = inside[columns]
+        self, session: Session, states: Floats, outcomes: Ints, answers: list[Answer], columns: Ints
+    ) -> Floats:
+        p, own = session.program, self.program.width
+        solutions, duals = (
+            np.array([a.x for a in answers]),
+            np.array([a.duals[: p.height] for a in answers]),
+        )
+        x, e = solutions[:, :-1], p.e.table(outcomes)
+        terms = x * p.c.table(outcomes)
+        if len(p.P.rows):
+            terms += x * p.P.dots(outcomes, x) / 2
+        cost = terms[:, :own].sum(axis=1) + (e * states).sum(axis=1) + p.d[outcomes]
+        value = (
+            cost
+            + terms[:, own:].sum(axis=1)
+            + session.discount * solutions[:, -1]
+            - [a.shortfall for a in answers]
+        )
+        inside = np.minimum(np.maximum(x, p.lower.table(outcomes)), p.upper.table(outcomes))
+        return np.concatenate(
+            [
+                value[:, None],
+                cost[:, None],
+                e + p.B.transposed().dots(outcomes, duals),
+                inside[:, columns],
+            ],
+            axis=1,
+        )

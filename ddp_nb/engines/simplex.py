@@ -16,8 +16,9 @@ from numba.core import event
 from ..core.arrays import Floats, Varying, VaryingMatrix
 from ..core.derived import with_columns
 from ..core.program import StageProgram, linear_program
-from .interface import Request, blank_records, no_future
+from .interface import SLOPE, Request, blank_records, no_future
 from .kernel import LP, RECENT, solve_lanes
+from .ladders import Ladders, find_ladders
 
 # %% auto #0
 __all__ = ['lay_out', 'SimplexEngine']
@@ -28,8 +29,9 @@ def _grid(rows: Any, columns: Any, shape: tuple[int, int], entries: Any = 0.0) -
     return VaryingMatrix(shape, rows, columns, Varying.fixed(entries))
 
 
-def lay_out(program: StageProgram, discount: float, inner: bool) -> LP:
+def lay_out(ladders: Ladders, discount: float, inner: bool) -> LP:
     """The kernel's form of a linear stage."""
+    program = ladders.program
     m, own, size = program.height, program.width, len(program.outgoing)
     slots = 2 * size + 8 if inner else size + 2
     cost = np.zeros(2 * size + slots) if inner else np.array([discount])
@@ -68,6 +70,7 @@ def lay_out(program: StageProgram, discount: float, inner: bool) -> LP:
         np.column_stack([p.B.rows, p.B.columns]),
         place[len(p.A.rows) :][: slots * (size + 1)].reshape(slots, size + 1),
         priced,
+        ladders.starts,
     )
     varies = 2 if entries.varies else int(p.c.varies or p.lower.varies or p.upper.varies)
     return LP._make(
@@ -76,7 +79,7 @@ def lay_out(program: StageProgram, discount: float, inner: bool) -> LP:
             data.where.astype(np.uint32),
             np.ascontiguousarray(np.column_stack([values, p.d])),
             *(np.ascontiguousarray(index, np.uint32) for index in indices),
-            *(own, first_slot, float(discount), inner, varies),
+            *(ladders.rungs, own, first_slot, float(discount), inner, varies),
         )
     )
 
@@ -87,19 +90,26 @@ class SimplexEngine:
     name = "simplex"
 
     def __init__(self, program: StageProgram, discount: float, inner: bool = False) -> None:
-        self.lp = lay_out(program, discount, inner)
-        self.hint_size = len(self.lp.column_start) + len(self.lp.slot_entry) + RECENT
+        self.ladders, self.outgoing = find_ladders(program), program.outgoing
+        self.lp = lay_out(self.ladders, discount, inner)
+        self.hint_size = (
+            len(self.lp.column_start) + len(self.lp.slot_entry) + RECENT + len(self.ladders.starts)
+        )
         self.pivots = self.scans = 0  # for profiling; approximate under threads
 
     def solve(self, request: Request) -> Floats:
         (table, used, limit), states, outcomes, hints, columns = request
         if self.lp.inner:
             limit = 1e3 * (1.0 + float(np.ptp(table[0, :used])))
-        records = blank_records(request)
-        _, pivots, scans = _kernel()(
-            self.lp, table, used, limit, states, outcomes, hints, columns, records
+        records, plain = blank_records(request), columns is self.outgoing
+        holders = self.ladders.program.outgoing if plain else self.ladders.column[columns]
+        pivots, scans = _kernel()(
+            self.lp, table, used, limit, states, outcomes, hints, holders, records
         )
         self.pivots, self.scans = self.pivots + pivots, self.scans + scans
+        if not plain:
+            x = records[..., SLOPE + states.shape[1] :]
+            x[...] = self.ladders.decode(x, columns)
         return records
 
 # %% ../../nbs/engines/simplex.ipynb #fd144bab
@@ -126,7 +136,9 @@ _compiling = threading.Lock()
 def _kernel() -> Any:
     one, index = np.ones(1), np.zeros((1, 1), np.int64)
     lp = lay_out(
-        linear_program(one, np.ones((1, 1)), np.ones((1, 1)), one, 0 * one, 9 * one), 0.0, False
+        find_ladders(linear_program(one, np.ones((1, 1)), np.ones((1, 1)), one, 0 * one, 9 * one)),
+        0.0,
+        False,
     )
     request = Request(no_future(0), np.ones((1, 1)), index, index[:0], index[0])
     with _compiling, event.install_listener("numba:compile", _Announcer()):

@@ -67,7 +67,12 @@ class Referee:
     def _walk(self, last: bool) -> bool:
         models, proof = self.models, self.proof
         stuck = not self.settings.limited and len(self.bounds) % 5 == 0 and self._still(10, 1e-5)
-        if not (last or stuck or models.solves >= self.next_walk):
+        promising = (
+            len(self.bounds) > 1
+            and self.bounds[-1] - self.bounds[-2]
+            <= 10 * self.settings.tolerance * abs(self.bounds[-1]) + proof.zero
+        )
+        if not (last or stuck or models.solves >= self.next_walk * (1 if promising else 4)):
             return False
         before = models.solves
         proof.evaluate(self.settings.deadline + 0.1)

@@ -1,0 +1,238 @@
+"""The engines against SciPy's HiGHS on random LPs, and their slopes against finite differences."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from ddp_nb.core.arrays import Varying, VaryingMatrix
+from ddp_nb.core.program import Cone, linear_program
+from ddp_nb.engines.interface import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Batch, Future, Request
+from ddp_nb.engines.solver import Solver, make_engine
+
+OUTCOMES = 4
+
+
+def random_stage(rng):
+    """Free, fixed and one-sided variables, repeated rows, ties, and noise anywhere."""
+    m, n, size = rng.integers(0, 8), rng.integers(1, 14), rng.integers(0, 4)
+    whole = rng.random() < 0.5
+
+    def numbers(*shape, noisy=0.0):
+        table = rng.normal(size=(OUTCOMES, *shape)) * 2
+        table = np.round(table) if whole else table
+        return np.where(rng.random(shape) < (0.3 if rng.random() < noisy else 0), table, table[0])
+
+    A = numbers(m, n, noisy=0.25) * (rng.random((m, n)) < 0.7)
+    if m and rng.random() < 0.5:  # a merit order: many columns that stand in one row only
+        extra = rng.integers(4, 20)
+        alone = numbers(m, extra) * (np.arange(m)[:, None] == rng.integers(min(m, 2), size=extra))
+        A, n = np.concatenate([A, alone], axis=2), n + extra
+    if m > 1 and rng.random() < 0.3:
+        A[:, 1] = A[:, 0]
+    lower = numbers(n, noisy=0.2)
+    upper = lower + np.abs(numbers(n, noisy=0.2)) * (rng.random(n) < 0.9)
+    inside = np.where(rng.random(n) < 0.5, lower, (lower + upper) / 2)
+    b = np.einsum("kij,kj->ki", A, inside) + (rng.random() < 0.3) * numbers(m, noisy=1.0)
+    openness = rng.choice([0, 0.15, 0.4])
+    lower[:, rng.random(n) < openness], upper[:, rng.random(n) < openness] = -np.inf, np.inf
+    outgoing = tuple(rng.permutation(n)[: rng.integers(0, 4)])
+    c = numbers(n, noisy=0.25) * (rng.random(n) < 0.8)
+    program = linear_program(
+        c, A, numbers(m, size, noisy=0.3), b, lower, upper, rng.integers(m + 1), outgoing
+    )
+    return replace(
+        program,
+        probabilities=np.full(OUTCOMES, 1 / OUTCOMES),
+        d=rng.normal(size=OUTCOMES),
+        e=Varying.of(numbers(size, noisy=0.3)),
+    )
+
+
+def random_cuts(rng, size):
+    points = rng.normal(size=(size, rng.choice([0, 3, 40, 400]))) * 2
+    table = np.vstack([-(points**2).sum(axis=0), np.ones(points.shape[1]), 2 * points])
+    if size and points.shape[1] and rng.random() < 0.3:
+        table[:2, 0] = -8.0, 0.0  # a feasibility cut
+    return Future(
+        np.ascontiguousarray(table),
+        table.shape[1],
+        -np.inf if table.shape[1] and rng.random() < 0.3 else -5.0,
+    )
+
+
+def by_scipy(p, future, state, outcome, inner=False):
+    """The status and the value, with every cut a row or every point a column."""
+    A, rhs, table = (
+        p.A.at(outcome).toarray(),
+        p.b.at(outcome) + p.B.at(outcome) @ state,
+        future.table,
+    )
+    pick = np.eye(p.width)[p.outgoing]
+    bounds = list(zip(p.lower.at(outcome), p.upper.at(outcome)))
+    extra = 0.9 * (table[0] if inner else np.ones(1))
+    A = np.hstack([A, np.zeros((p.height, len(extra)))])
+    equal, equal_rhs, less, less_rhs = (
+        A[: p.equalities],
+        rhs[: p.equalities],
+        -A[p.equalities :],
+        -rhs[p.equalities :],
+    )
+    if inner:
+        links = np.hstack([np.vstack([np.zeros(p.width), -pick]), table[1:]])
+        equal, equal_rhs = (
+            np.vstack([equal, links]),
+            np.concatenate([equal_rhs, [1], np.zeros(len(pick))]),
+        )
+    else:
+        less, less_rhs = (
+            np.vstack([less, np.column_stack([table[2:].T @ pick, -table[1]])]),
+            np.append(less_rhs, -table[0]),
+        )
+    bounds += [(0 if inner else future.floor, None)] * len(extra)
+    cost = np.append(p.c.at(outcome), extra)
+    if linprog(0 * cost, less, less_rhs, equal, equal_rhs, bounds).status == 2:
+        return INFEASIBLE, None
+    answer = linprog(cost, less, less_rhs, equal, equal_rhs, bounds)
+    return (
+        (OPTIMAL, answer.fun + p.d[outcome] + p.e.at(outcome) @ state)
+        if answer.status == 0
+        else (UNBOUNDED, None)
+    )
+
+
+def request_for(engine, program, future, states):
+    hints = np.zeros((1, engine.hint_size), np.int64)
+    return Request(
+        future, states, np.arange(program.outcomes)[None], hints, np.arange(program.width)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "inner", "stages"),
+    [
+        ("simplex", False, 900),
+        ("simplex", True, 200),
+        ("highs", False, 150),
+        ("clarabel", False, 150),
+    ],
+)
+def test_random_lps(name, inner, stages):
+    seen, own_verdicts = Counter(), Counter()
+    for seed in range(stages):
+        rng = np.random.default_rng(seed)
+        program = random_stage(rng)
+        future = random_cuts(rng, len(program.outgoing))
+        if inner:
+            points = rng.normal(size=(len(program.outgoing), rng.choice([5, 300]))) * 3
+            future = Future(
+                np.vstack([(points**2).sum(axis=0), np.ones(points.shape[1]), points]),
+                points.shape[1],
+                0.0,
+            )
+        state = rng.normal(size=(1, program.B.shape[1])) * rng.choice([0, 0.1])
+        solver = Solver(program, 0.9, name, inner)
+        request = request_for(solver.engine, program, future, state)
+        alone = Batch(solver.engine.solve(request)[0], state.shape[1])
+        batch = Batch(solver.solve(request)[0][0], state.shape[1])  # warm, from the call above
+        for outcome in range(OUTCOMES):
+            status, value = by_scipy(program, future, state[0], outcome, inner)
+            assert batch.status[outcome] == status, (seed, outcome)
+            assert alone.status[outcome] in (status, FAILED), (seed, outcome)
+            if status == OPTIMAL:
+                assert batch.value[outcome] == pytest.approx(value, rel=1e-7, abs=1e-7), (
+                    seed,
+                    outcome,
+                )
+                rows = (
+                    program.A.at(outcome) @ batch.x[outcome]
+                    - program.B.at(outcome) @ state[0]
+                    - program.b.at(outcome)
+                )
+                assert (
+                    rows.min(initial=0) > -1e-6 and rows[: program.equalities].max(initial=0) < 1e-6
+                )
+            seen[status] += 1
+            own_verdicts[status] += alone.status[outcome] == status
+    assert min(seen[status] for status in (OPTIMAL, INFEASIBLE, UNBOUNDED)) >= stages // 10
+    assert own_verdicts[OPTIMAL] >= 0.98 * seen[OPTIMAL]  # the fallback is not doing the work
+
+
+def test_an_lp_on_which_the_textbook_simplex_cycles():
+    """The dual of Beale's example."""
+    rows = np.array([[0.25, -60, -0.04, 9], [0.5, -90, -0.02, 3], [0, 0, 1, 0]])
+    program = linear_program(
+        [0, 0, 1], rows.T, np.zeros((4, 0)), [0.75, -150, 0.02, -6], [0] * 3, [np.inf] * 3
+    )
+    engine = make_engine("simplex", program, 0.0)
+    batch = Batch(
+        engine.solve(
+            request_for(engine, program, Future(np.zeros((2, 1)), 0, 0.0), np.zeros((1, 0)))
+        ),
+        0,
+    )
+    assert batch.status.item() == OPTIMAL and batch.value.item() == pytest.approx(0.05)
+
+
+def smooth_stage(rng, curve):
+    """Always feasible, with three incoming states, and perhaps a quadratic cost or a cone."""
+    A = np.hstack([rng.normal(size=(3, 4)), np.eye(3), -np.eye(3)])
+    B, b = rng.normal(size=(OUTCOMES, 3, 3)), rng.normal(size=(OUTCOMES, 3))
+    cones = {"soc": Cone("soc", 3), "exp": Cone("exp", 3), "pow": Cone("pow", 3, (0.3, 0.7))}
+    if curve in cones:
+        A = np.vstack([A, 0.3 * np.eye(10)[:3]])
+        B = np.concatenate([B, 0.1 * rng.normal(size=(OUTCOMES, 3, 3))], axis=1)
+        b = np.hstack(
+            [
+                b,
+                np.tile(
+                    {"soc": [-0.3, 0, 0], "exp": [0, -1, -1], "pow": [-0.3, -0.3, 0]}[curve],
+                    (OUTCOMES, 1),
+                ),
+            ]
+        )
+    program = linear_program(
+        [*rng.normal(size=4), *[5] * 6],
+        A,
+        B,
+        b,
+        [-3] * 4 + [0] * 6,
+        [3] * 4 + [np.inf] * 6,
+        2,
+        (0, 1),
+    )
+    P = VaryingMatrix.fixed(np.diag([1.0] * 4 + [0] * 6)) if curve == "quadratic" else program.P
+    return replace(
+        program,
+        P=P,
+        e=Varying.fixed(rng.normal(size=3)),
+        cones=(cones[curve],) if curve in cones else (),
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "curve"),
+    [
+        ("simplex", None),
+        ("highs", None),
+        *(("clarabel", c) for c in (None, "quadratic", "soc", "exp", "pow")),
+    ],
+)
+def test_slopes_match_finite_differences(name, curve):
+    smooth, step = 0, 1e-3
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        program, future = smooth_stage(rng, curve), random_cuts(rng, 2)
+        engine = make_engine(name, program, 0.9)
+        states = rng.normal(size=3) / 2 + step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+        batch = Batch(engine.solve(request_for(engine, program, future, states)), 3)
+        assert (batch.status == OPTIMAL).all()
+        right, left = (
+            (batch.value[1:4] - batch.value[0]) / step,
+            (batch.value[0] - batch.value[4:]) / step,
+        )
+        assert (left - 2e-3 <= batch.slope[0].T).all() and (batch.slope[0].T <= right + 2e-3).all()
+        smooth += (right - left < 1e-2).sum()
+    assert smooth > 0.8 * 15 * 3 * OUTCOMES  # the two sides mostly pin the slope down

@@ -1,0 +1,77 @@
+"""On random problems, every method and engine stays on the right side of the optimum and reaches it.
+
+DDP_NB_PROBLEMS sets how many problems are tried; `make campaign` tries 5,400.
+"""
+
+import math
+import os
+import warnings
+
+import numpy as np
+import pytest
+from random_problems import Recipe
+
+from ddp_nb import InfeasibleError, UnboundedError, certify, ddp, eddp, extensive, sddp
+from ddp_nb.methods.inner import Inner
+
+KINDS = ("linear", "linear", "linear", "quadratic", "conic", "conic")
+FIRST = int(os.environ.get("DDP_NB_FIRST_PROBLEM", 0))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("DDP_NB_PROBLEMS", 72)))
+
+
+def runs(recipe, problem):
+    """Every method that applies, each with an engine. The pairs rotate with the seed."""
+    methods = [
+        lambda **options: sddp(problem, seed=recipe.seed, **options),
+        lambda **options: sddp(problem, seed=recipe.seed, paths=3, **options),
+        lambda **options: eddp(problem, delta=0, **options),
+    ]
+    if recipe.deterministic:
+        methods.append(lambda **options: ddp(problem, **options))
+    engines = ("simplex", "highs", "clarabel") if recipe.kind == "linear" else ("auto",)
+    turn = recipe.seed // len(KINDS)
+    return [(method, engines[(turn + k) % len(engines)]) for k, method in enumerate(methods)]
+
+
+def check_sides(recipe, result, optimum, slack):
+    for bound, (low, high) in [(r.bound, (r.low, r.high)) for r in result.history] + [
+        (result.bound, result.interval)
+    ]:
+        assert recipe.sign * (bound - optimum) <= slack
+        assert low - slack <= optimum <= high + slack
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_random_problem(seed):
+    recipe = Recipe(seed, KINDS[seed % len(KINDS)])
+    status, optimum = recipe.reference()
+    powers = np.random.default_rng(seed).integers(-12, 10, 2) * (seed % 5 < 2)
+    quantity, money = 10.0**powers
+    with warnings.catch_warnings(action="ignore"):
+        problem = recipe.problem(quantity, money)
+    if status in ("infeasible", "unbounded"):
+        if status == "unbounded" and recipe.none < math.inf:
+            pytest.skip("bounded only by 1e10, which the reference leaves out")
+        error = InfeasibleError if status == "infeasible" else UnboundedError
+        for method, engine in [*runs(recipe, problem), (lambda engine: extensive(problem), None)]:
+            with pytest.raises(error, match="stage"):
+                method(engine=engine)
+        return
+    if status != "optimal":
+        pytest.skip(f"the reference solver says {status}")
+
+    size = money * max(abs(optimum), 1.0)
+    optimum, slack = optimum * money, 1e-6 * size
+    assert extensive(problem).bound == pytest.approx(optimum, abs=slack)
+    for method, engine in runs(recipe, problem):
+        result = method(engine=engine)
+        check_sides(recipe, result, optimum, slack)
+        assert result.interval[1] - result.interval[0] <= 2 * slack
+        assert result.status == "optimal" or abs(optimum) < money
+
+    method, engine = runs(recipe, problem)[seed // 18 % 3]
+    early = method(engine=engine, iterations=2)
+    check_sides(recipe, certify(early), optimum, slack)
+    upper = Inner(result.policy._models).tighten(paths=20)
+    assert upper >= recipe.sign * optimum - slack
+    assert upper < math.inf or not recipe.recourse
