@@ -86,6 +86,14 @@ def test_a_tolerance_beyond_the_arithmetic_ends_the_run(constraints):
     assert result.value - result.bound < 1e-7
 
 
+def test_a_flat_cut_among_steep_ones():
+    def quartic(x):
+        return 1e4 * x**4, 4e4 * x**3
+
+    result = kelley(quartic, -10, 13, constraints=lambda x: [cp.square(x) <= 2.25])
+    assert result.status == "optimal" and result.bound <= 0 <= result.value
+
+
 def test_limits_and_interrupts_keep_the_best_point():
     def impatient(x):
         calls.append(x)

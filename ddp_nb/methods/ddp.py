@@ -18,10 +18,10 @@ from ..core.errors import ModelError
 from .loop import Step, train
 from .passes import Trail, Visit, arrive, backward_pass, forward_pass, start
 from .result import Record, Result, relative_gap
-from .settings import Settings, graph_of
+from .settings import Settings
 from ..model.problem import Problem
 from ..policy.models import Models
-from ..policy.policy import Policy
+from ..policy.policy import Policy, graph_of
 
 # %% auto #0
 __all__ = ['only_branch', 'promised', 'DDP', 'ddp']

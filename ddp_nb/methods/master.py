@@ -6,13 +6,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Floats
 from ..core.cuts import CutPool
-from ..core.errors import InfeasibleError, ModelError, SolverError
+from ..core.errors import InfeasibleError, ModelError, SolverError, UnboundedError
 from ..engines.interface import OPTIMAL
 from ..model.problem import Problem
 from ..policy.models import Models
@@ -23,7 +24,7 @@ __all__ = ['BoxMaster', 'ConvexMaster']
 # %% ../../nbs/methods/master.ipynb #f1cc7688
 def _lowest(
     heights: Floats, slopes: Floats, low: Floats, high: Floats, basis: Any
-) -> tuple[Floats, Floats, Any]:
+) -> tuple[Floats, Floats, Any] | None:
     """The LP, from the basis that it had with one cut fewer: its x, its duals and its new basis."""
     import highspy
 
@@ -44,7 +45,7 @@ def _lowest(
         lp.setBasis(basis)
     lp.run()
     if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        raise SolverError("The cutting-plane model could not be minimised.")
+        return None
     found = lp.getSolution()
     return np.array(found.col_value[:-1]), np.abs(found.row_dual) / sizes, lp.getBasis()
 
@@ -71,10 +72,10 @@ class BoxMaster:
         units = (high - low) / np.maximum(1.0, steepness * (high - low) / gap)
         units[units == 0] = 1.0
         scaled = heights / gap, slopes * units / gap * (high > low), low / units, high / units
-        try:
-            step, weights, self._basis = _lowest(*scaled, self._basis)
-        except SolverError:
-            step, weights, self._basis = _lowest(*scaled, None)
+        found = _lowest(*scaled, self._basis) or _lowest(*scaled, None)
+        if found is None:
+            return centre, -np.inf
+        step, weights, self._basis = found
         weights /= weights.sum()
         self._steepness, slope = weights @ np.abs(slopes), weights @ slopes
         bound = weights @ heights + np.minimum(slope * low, slope * high).sum()
@@ -117,17 +118,28 @@ class ConvexMaster(BoxMaster):
 
     def nearest(self, x: Floats) -> Floats:
         sides = np.diag(1 / np.where(self.upper > self.lower, self.upper - self.lower, np.inf))
-        return self.minimise(x, np.zeros(2 * len(x)), np.vstack([sides, -sides]), 1.0)[0]
+        found = self._solve(x, np.zeros(2 * len(x)), np.vstack([sides, -sides]), 1.0)
+        if found is None:
+            raise InfeasibleError("No point between `lower` and `upper` meets the `constraints`.")
+        return found[0]
 
     def minimise(
         self, centre: Floats, heights: Floats, slopes: Floats, gap: float
     ) -> tuple[Floats, float]:
-        stage, units = self._stage, self._stage.cuts.state_units
-        rise = float(np.abs(slopes[heights.argmax()]) @ units)
-        unit = (max(min(gap, rise), 1e-2 * rise) or 1.0) / stage.scaling.cost
-        stage.cuts = CutPool(units, stage.scaling.cost)
-        stage.cuts.add(np.tile(centre, (len(heights), 1)), heights / unit, slopes / unit)
+        rises = np.abs(slopes) @ self._stage.cuts.state_units
+        unit = max(min(gap, rises.max()), 1e-2 * rises[heights.argmax()])
+        with suppress(SolverError, UnboundedError):
+            if found := self._solve(centre, heights, slopes, unit or 1.0):
+                return found[0], found[1] - 1e-8 * unit  # less the solver's tolerance
+        return centre, -np.inf
+
+    def _solve(
+        self, centre: Floats, heights: Floats, slopes: Floats, unit: float
+    ) -> tuple[Floats, float] | None:
+        stage, factor = self._stage, self._stage.scaling.cost / unit
+        stage.cuts = CutPool(stage.cuts.state_units, stage.scaling.cost)
+        stage.cuts.add(np.tile(centre, (len(heights), 1)), factor * heights, factor * slopes)
         found = stage.solve(stage.node.initial[None], np.zeros((1, 1), np.int64))
         if found.status[0, 0] != OPTIMAL:
-            raise InfeasibleError("No point between `lower` and `upper` meets the `constraints`.")
-        return super().nearest(found.x[0, 0]), float(found.value[0, 0]) * unit
+            return None
+        return super().nearest(found.x[0, 0]), float(found.value[0, 0] / factor)

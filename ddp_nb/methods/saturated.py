@@ -11,22 +11,28 @@ from ..core.arrays import Floats, Ints
 from ..engines.kernel import compiled
 
 # %% auto #0
-__all__ = ['PointSet']
+__all__ = ['POINT', 'LOW', 'HIGH', 'PointSet']
 
 # %% ../../nbs/methods/saturated.ipynb #6bca8bea
+POINT, LOW, HIGH = range(3)  # the rows of `tree[p]`: the point, and the corners of its box
+
+
 @compiled()
-def _link(points: Floats, below: Ints, order: Ints) -> None:
+def _link(tree: Floats, below: Ints, order: Ints) -> None:
     """Hang the points in `order` under point 0. `below[p]` holds the two children of p, or 0."""
-    size = points.shape[1]
+    size = tree.shape[2]
     for new in order:
-        p, axis = 0, 0
+        x, p, axis = tree[new, POINT], 0, 0
+        tree[new, LOW], tree[new, HIGH] = x, x
         while True:
             same = True
             for j in range(size):
-                same = same and points[new, j] == points[p, j]
+                same = same and x[j] == tree[p, POINT, j]
+                tree[p, LOW, j] = min(tree[p, LOW, j], x[j])
+                tree[p, HIGH, j] = max(tree[p, HIGH, j], x[j])
             if same:  # a repeat adds nothing
                 break
-            side = int(points[new, axis] >= points[p, axis])
+            side = int(x[axis] >= tree[p, POINT, axis])
             if below[p, side] == 0:
                 below[p, side] = new
                 break
@@ -34,34 +40,52 @@ def _link(points: Floats, below: Ints, order: Ints) -> None:
 
 # %% ../../nbs/methods/saturated.ipynb #d290df88
 @compiled()
-def _furthest(points: Floats, below: Ints, candidates: Floats) -> tuple[int, float]:
-    size, winner, record = points.shape[1], 0, -1.0
-    for c in range(len(candidates)):
-        nearest, waiting = np.inf, [(0, 0, 0.0)]  # a subtree, its axis, and its least distance
-        while waiting and nearest > record:
-            p, axis, least = waiting.pop()
-            while least < nearest and nearest > record:
-                distance = 0.0
-                for j in range(size):
-                    distance = max(distance, abs(candidates[c, j] - points[p, j]))
-                nearest = min(nearest, distance)
-                across = candidates[c, axis] - points[p, axis]
-                side, axis = int(across >= 0), (axis + 1) % size
-                if below[p, 1 - side] and abs(across) < nearest:
-                    waiting.append((below[p, 1 - side], axis, max(least, abs(across))))
-                p = below[p, side]
-                if p == 0:
-                    break
-        if nearest > record:
-            winner, record = c, nearest
-    return winner, record
+def _nearest(tree: Floats, below: Ints, x: Floats, enough: float, descents: int) -> float:
+    nearest, waiting = np.inf, [(0, 0, 0.0)]  # a subtree, its axis, and its least distance
+    while waiting and descents and nearest >= enough:
+        p, axis, least = waiting.pop()
+        descents -= least < nearest
+        while least < nearest:
+            distance = 0.0
+            for j in range(len(x)):
+                distance = max(distance, abs(x[j] - tree[p, POINT, j]))
+                least = max(least, tree[p, LOW, j] - x[j], x[j] - tree[p, HIGH, j])
+            nearest, across = min(nearest, distance), x[axis] - tree[p, POINT, axis]
+            side, axis = int(across >= 0), axis + 1 if axis + 1 < len(x) else 0
+            if below[p, 1 - side] and max(least, abs(across)) < nearest:
+                waiting.append((below[p, 1 - side], axis, max(least, abs(across))))
+            p = below[p, side]
+            if p == 0:
+                break
+    return nearest
 
 # %% ../../nbs/methods/saturated.ipynb #78719236
+@compiled()
+def _furthest(tree: Floats, below: Ints, candidates: Floats) -> tuple[int, float]:
+    rough, winner, record = np.empty(len(candidates)), 0, -1.0
+    for c in range(len(candidates)):
+        rough[c] = _nearest(tree, below, candidates[c], 0.0, 1)
+    while rough.max() > record:
+        c = int(rough.argmax())
+        rough[c] = -1.0
+        distance = _nearest(tree, below, candidates[c], record, len(tree))
+        if distance > record:
+            winner, record = c, distance
+    return winner, record
+
+# %% ../../nbs/methods/saturated.ipynb #5567fb5c
+def _shuffled(count: int) -> Ints:
+    """Point 0, which stays at the top, and then the others in a fixed random order."""
+    return (
+        np.append(0, 1 + np.random.default_rng(0).permutation(count - 1)) if count else np.arange(0)
+    )
+
+# %% ../../nbs/methods/saturated.ipynb #74c25ffe
 class PointSet:
     """Points of one size, in the order in which they were added."""
 
     def __init__(self, size: int) -> None:
-        self._points, self._below = np.zeros((0, size)), np.zeros((0, 2), np.int64)
+        self._tree, self._below = np.zeros((0, 3, size)), np.zeros((0, 2), np.int64)
         self._count = 0
 
     def __len__(self) -> int:
@@ -69,19 +93,19 @@ class PointSet:
 
     @property
     def points(self) -> Floats:
-        return self._points[: self._count]
+        return self._tree[: self._count, POINT]
 
     def add(self, point: Floats) -> None:
-        if self._count == len(self._points):
-            self._points = np.pad(self._points, ((0, 64 + self._count // 4), (0, 0)))
-            self._below = np.zeros((len(self._points), 2), np.int64)
-            _link(self._points, self._below, np.random.default_rng(0).permutation(self._count))
-        self._points[self._count] = point
-        _link(self._points, self._below, np.array([self._count]))
+        if self._count == len(self._tree):
+            self._tree = np.pad(self._tree, ((0, 64 + self._count // 4), (0, 0), (0, 0)))
+            self._below = np.zeros((len(self._tree), 2), np.int64)
+            _link(self._tree, self._below, _shuffled(self._count))
+        self._tree[self._count, POINT] = point
+        _link(self._tree, self._below, np.array([self._count]))
         self._count += 1
 
     def furthest(self, candidates: Floats) -> tuple[int, float]:
-        """The first row furthest from the set, and its distance; infinite while the set is empty."""
+        """A row that is furthest from the set, and its distance; infinite while the set is empty."""
         if not self._count or not candidates.shape[1]:
             return 0, 0.0 if self._count else np.inf
-        return _furthest(self._points, self._below, np.ascontiguousarray(candidates))
+        return _furthest(self._tree, self._below, np.ascontiguousarray(candidates))

@@ -14,8 +14,8 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.errors import ModelError, real_number
 from ..methods.eddp import ByStage, by_stage
-from ..methods.settings import graph_of
 from ..model.problem import Problem
+from ..policy.policy import graph_of
 from .constants import chain, diameters
 
 # %% auto #0

@@ -10,11 +10,10 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.errors import ModelError
 from ..core.graph import Graph
-from ..methods.settings import graph_of
 from ..model.problem import Problem
 from ..policy.floors import Box, reachable_boxes
 from ..policy.models import Models
-from ..policy.policy import Policy
+from ..policy.policy import Policy, graph_of
 
 # %% auto #0
 __all__ = ['chain', 'boxes', 'diameters', 'model_lipschitz']

@@ -17,8 +17,8 @@ from ..core.errors import ModelError, real_number
 from ..core.graph import Graph
 from ..core.program import StageProgram
 from ..core.scaling import choose_units
-from ..methods.settings import graph_of
 from ..model.problem import Problem
+from ..policy.policy import graph_of
 from .constants import boxes
 
 # %% auto #0
