@@ -21,8 +21,9 @@ __all__ = ['Index', 'Singles', 'Function', 'PRIMAL', 'DUAL', 'ARTIFICIAL', 'RECE
            'FREE', 'FAR_OUT', 'LISTED', 'PIVOTS', 'SCANS', 'compiled', 'LP', 'Work', 'new_work', 'tableau_column',
            'exchange', 'factorise', 'move_basics', 'add_rows', 'measure_rows', 'meet_rows', 'price', 'stand_on',
            'has_rung', 'climb', 'place', 'restart', 'leaving_row', 'gather', 'entering_column', 'steadiest', 'flip',
-           'pivot', 'proves_infeasible', 'confirmed', 'leans_on_artificial', 'scan', 'copy_roughly', 'sift', 'remember',
-           'most_wanted', 'held', 'fill', 'admit', 'optimise', 'begin', 'end', 'load', 'report', 'solve_lanes']
+           'pivot', 'proves_infeasible', 'confirmed', 'leans_on_artificial', 'bits', 'scan', 'copy_roughly', 'sift',
+           'remember', 'most_wanted', 'held', 'fill', 'admit', 'optimise', 'begin', 'end', 'load', 'report',
+           'solve_lanes']
 
 # %% ../../nbs/engines/kernel.ipynb #8c839025
 Index: TypeAlias = NDArray[np.uint32]  # unsigned, which spares numba a test on every access
@@ -517,6 +518,11 @@ def leans_on_artificial(w: Work) -> bool:
 
 # %% ../../nbs/engines/kernel.ipynb #ba14ffd1
 @finite_step
+def bits(x: float) -> int:
+    return int(np.float64(x).view(np.int64))
+
+
+@finite_step
 def scan(w: Work, table: Floats, count: int, best: float) -> int:
     """The column of `table` with the highest weighted sum, if that is above `best`, or -1."""
     found, last, scores, weights = -1, table.shape[0] - 1, w.scores, w.weights
@@ -534,7 +540,7 @@ def scan(w: Work, table: Floats, count: int, best: float) -> int:
                     w0 * table[i, p] + w1 * table[i1, p] + w2 * table[i2, p] + w3 * table[i3, p]
                 )
         for k in range(size):  # positive floats sort as their bits do; the last bits carry k
-            above = max(above, (np.float64(scores[k]).view(np.int64) & -CHUNK) | k)
+            above = max(above, (bits(scores[k]) & -CHUNK) | k)
         if scores[above % CHUNK] > best:
             found, best = start + above % CHUNK, scores[above % CHUNK]
     return found
@@ -546,7 +552,7 @@ def copy_roughly(w: Work, table: Floats, count: int) -> None:
         row, extent = i + 1 if i else 0, 0
         for k in range(count):
             w.rough[i, k] = table[row, k]
-            extent = max(extent, np.float64(abs(table[row, k])).view(np.int64))
+            extent = max(extent, bits(abs(table[row, k])))
         w.extent[row] = np.int64(extent).view(np.float64)
         for k in range(count, w.rough.shape[1]):
             w.rough[i, k] = 0.0
@@ -611,7 +617,7 @@ def sift(w: Work, table: Floats, count: int, best: float) -> int:
                     for i in range(table.shape[0]):
                         score += weights[i] * table[i, np.uint64(cut)]
                     if score > best:
-                        found, best = cut, score
+                        found, best = int(cut), score
     return found
 
 
@@ -740,7 +746,7 @@ def begin(lp: LP, w: Work, table: Floats, hint: Ints) -> None:
     for k in range(slots):
         fill(lp, w, table, k, hint[1 + n + k] if warm else 0 if lp.inner and k == 0 else -1)
     for j in range(len(w.rung)):
-        stand_on(lp, w, j, hint[len(hint) - 1 - j] if warm else np.int64(lp.ladder_start[j]))
+        stand_on(lp, w, j, hint[len(hint) - 1 - j] if warm else int(np.int64(lp.ladder_start[j])))
     w.counts[LISTED] = 0
     for k in range(hint[0] - 1):
         remember(w, table, hint[1 + n + slots + k])

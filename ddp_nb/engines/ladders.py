@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Ladders:
     def decode(self, values: Floats, columns: Ints) -> Floats:
         """The original `columns`, from the `values` of the columns that hold them."""
         shift, factor, lower, upper = self.decoding[:, columns]
-        return np.clip((values - shift) * factor, lower, upper)
+        return np.asarray(np.clip((values - shift) * factor, lower, upper))
 
 
 def _rung_entries(p: StageProgram) -> Ints:
@@ -81,7 +82,9 @@ def find_ladders(p: StageProgram) -> Ladders:
         np.append(np.arange(count), column[p.A.columns[rest]]),
         kept(p.A.entries, rest, 1.0),
     )
-    vectors = {name: kept(getattr(p, name), others, 0.0) for name in ("c", "lower", "upper")}
+    vectors: dict[str, Any] = {
+        name: kept(getattr(p, name), others, 0.0) for name in ("c", "lower", "upper")
+    }
     merged = replace(
         p, A=A, P=VaryingMatrix.zeros(width, width), outgoing=column[p.outgoing], **vectors
     )

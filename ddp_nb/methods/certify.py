@@ -26,7 +26,7 @@ __all__ = ['certify']
 def certify(
     result: Result,
     *,
-    time_limit: float | None = None,  # in seconds; by default, a few times the training's work
+    time_limit: float | None = None,  # in seconds; by default, about as much work as the training
     workers: Any = 1,  # a number of threads, or a Dask client
 ) -> Result:
     """`result` with its `interval` tightened by a deterministic bound on the other side."""
@@ -64,27 +64,22 @@ def certify(
 
 
 def _tighten(proof: Proof, settings: Settings) -> None:
-    """Double the number of points while that pays, or while there is time."""
-    models, paths = proof.models, 8
-    if models.is_small:
+    """Triple the number of points while that pays, or while there is time."""
+    if proof.models.is_small:
         proof.evaluate(settings.deadline)
-    enough = (
+    most = (
         100_000
         if settings.time_limit
-        else max(
-            64, min(sum(map(len, (s.cuts for s in models.stages))) // len(models.stages), 4000)
-        )
+        else max(100, proof.paths_in_balance(proof.models.iterations))
     )
-    while proof.gap() > settings.tolerance and paths <= enough:
+    paths = 2 if proof.models.graph.cyclic else 8
+    while paths > 0 and proof.gap() > settings.tolerance:
         started, before = time.perf_counter(), proof.upper
         proof.approximate(paths, settings.deadline)
-        took, left = time.perf_counter() - started, settings.deadline - time.perf_counter()
-        if left < 1.2 * took or (
-            paths >= 256 and not before - proof.upper > 1e-3 * (proof.upper - proof.lower)
-        ):
+        if proof.paths > 100 and not before - proof.upper > 1e-3 * (proof.upper - proof.lower):
             break
-        paths = (
-            math.ceil(paths * min(2.0, 2 * (0.75 * left / took - 1) if left < 6 * took else 2.0))
-            if left > 1.5 * took
-            else paths // 8 + 1
+        rounds_left = max(settings.deadline - time.perf_counter(), 0.0) / (
+            time.perf_counter() - started
         )
+        growth = min(3.0, (0.8 * rounds_left) ** 0.7)  # the work grows faster than the points
+        paths = min(math.floor(proof.paths * growth), most) - proof.paths

@@ -28,7 +28,7 @@ from ..policy.models import Models
 from ..policy.policy import Policy
 
 # %% auto #0
-__all__ = ['ByStage', 'SHARE', 'by_stage', 'Resolution', 'resolutions', 'Saturated', 'EDDP', 'accuracy', 'eddp']
+__all__ = ['ByStage', 'SHARE', 'EMPTY', 'by_stage', 'Resolution', 'resolutions', 'Saturated', 'EDDP', 'accuracy', 'eddp']
 
 # %% ../../nbs/methods/eddp.ipynb #84e26a6a
 ByStage: TypeAlias = float | Sequence[float] | Floats
@@ -74,6 +74,9 @@ def resolutions(models: Models, delta: ByStage | None) -> list[Resolution]:
     ]
 
 # %% ../../nbs/methods/eddp.ipynb #ea572b07
+EMPTY = 1e300  # stands for the distance to an empty set
+
+
 class Saturated(dict[tuple[int, int], PointSet]):
     """The sets S_t, by stage t and node n. In a chain of stages, n is t - 1."""
 
@@ -94,7 +97,7 @@ class Saturated(dict[tuple[int, int], PointSet]):
             return 0.0, 0
         delta, scale = self.resolution[n]
         outcome, distance = self[t, n].furthest(candidates.x / scale)
-        return min(distance, 1e300) - delta, outcome
+        return min(distance - delta, EMPTY), outcome
 
 # %% ../../nbs/methods/eddp.ipynb #418cbecd
 class EDDP:
@@ -119,8 +122,9 @@ class EDDP:
     def most_distinguishable(self, models: Models, visit: Visit) -> list[Visit]:
         """Solve every outcome of the next stage, and follow the one furthest from the saturated set."""
         t, possible = len(self.settled) + 1, models.graph.after(visit.node).nodes
-        children, options = models.families[visit.node].children, []
-        for child, solved in zip(children, models.solve_children(visit.node, visit.states)):
+        family, options = models.families[visit.node], []
+        batches = models.solve_children(visit.node, visit.states)
+        for child, solved in zip(family.children, batches):
             if child in possible:
                 candidates = Batch(solved.records[0], solved.size)
                 options.append(
@@ -128,6 +132,15 @@ class EDDP:
                 )
         excess, i, child, candidates = max(options, key=lambda option: option[0])
         self.settled.append(excess <= 0)
+        if excess == EMPTY:  # all are infinitely far from an empty set, so let them take turns
+            turn = np.array([models.iterations * math.sqrt(t + 0.1) % 1])
+            k, outcome = family.locate(int(family.draw(visit.node, turn)[0]))
+            if not self.saturated[t, family.children[k]]:
+                i, child, candidates = (
+                    outcome,
+                    family.children[k],
+                    Batch(batches[k].records[0], batches[k].size),
+                )
         chosen = Batch(candidates.records[i : i + 1], candidates.size)
         return arrive(models, visit, slice(None), child, chosen)
 
@@ -177,8 +190,8 @@ def eddp(
     models = settings.models(problem)
     constants = None if lipschitz is None else by_stage("lipschitz", lipschitz, models.graph.stages)
     resolution = resolutions(models, delta)
-    if delta is not None and all(r.delta for r in resolution[:-1]) and not settings.limited:
-        settings.time_limit = math.inf  # the test that was asked for is not cut short by a stall
+    # Saturation spreads from the last stage, and the bound may stand still until it reaches the first.
+    settings.patience = max(100, 10 * models.depth) * (1 if delta is None else 10)
     method = EDDP(resolution)
     result = train(models, method, settings, "eddp")
     if not method.finished:

@@ -24,8 +24,8 @@ from ..core.scaling import FAR, Scaling, choose_units
 from ..core.wiring import Wire
 from .result import Result
 from .sddp import sddp
-from .settings import graph_of
 from ..model.problem import Problem
+from ..policy.policy import graph_of
 
 # %% auto #0
 __all__ = ['MOST_NODES', 'MOST_ENTRIES', 'extensive']

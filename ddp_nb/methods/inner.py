@@ -5,7 +5,6 @@
 # %% ../../nbs/methods/inner.ipynb #90a8c7e1
 from __future__ import annotations
 
-import itertools
 import math
 import time
 
@@ -16,237 +15,163 @@ from ..core.graph import ROOT
 from ..core.horizon import spans
 from ..core.wiring import Family
 from ..engines.interface import OPTIMAL, Future
+from .frames import framed
 from .passes import Visit, follow, forward_pass, start
 from .tree import risks
 from ..policy.floors import declared_box
-from ..policy.models import START, Models
+from ..policy.models import Models
 
 # %% auto #0
-__all__ = ['MOST_CORNERS', 'frame', 'Inner']
+__all__ = ['bellman', 'as_future', 'Inner']
 
 # %% ../../nbs/methods/inner.ipynb #3fcb57f0
-MOST_CORNERS = 2**8
+def bellman(
+    models: Models, family: Family, points: Floats, futures: dict[int, Future]
+) -> dict[int, Floats]:
+    """For each parent, an upper bound on its cost-to-go at each point, given (inner) for its children."""
+    usable = {
+        child: futures[child]
+        for child in family.children
+        if child in futures and futures[child].used
+    }
+    batch = models.solve_branches(family.parents[0], points, usable)
+    lost = [child in futures and child not in usable for child in family.children]
+    costs = np.where(
+        (batch.status == OPTIMAL) & ~np.repeat(lost, np.diff(family.starts)), batch.value, np.inf
+    )
+    return {
+        n: risks(models, n, costs, chances)
+        for n, chances in zip(family.parents, family.probabilities)
+    }
 
 
-def frame(lower: Floats, upper: Floats, inside: Floats) -> Floats:
-    """Points whose hull holds the box; with many entries, at least the rows of `inside`."""
-    ends = [sorted({low, high}) for low, high in zip(lower, upper)]
-    if math.prod(map(len, ends)) <= MOST_CORNERS:
-        return np.array(list(itertools.product(*ends)))
-    width = upper - lower
-    reach = ((inside - lower) / np.where(width > 0, width, 1.0)).sum(axis=1).max(initial=0.0)
-    return np.vstack([lower, lower + np.diag(width * reach * (1 + 1e-6))[width > 0]])
+def as_future(models: Models, n: int, points: Floats, values: Floats) -> Future:
+    """The points that have a finite value, laid out for the engines."""
+    finite = np.isfinite(values)
+    scaled = (points[finite] / models.stages[n].cuts.state_units).T
+    table = np.vstack([values[finite] / models.cost_unit, np.ones(finite.sum()), scaled])
+    return Future(np.ascontiguousarray(table), table.shape[1], 0.0)
 
-
-def _distinct(points: Floats, units: Floats) -> Floats:
-    if points.shape[1] == 0:
-        return points[:1]
-    return points[np.sort(np.unique(np.round(points / units, 11), axis=0, return_index=True)[1])]
-
-
+# %% ../../nbs/methods/inner.ipynb #becd8874
 class _OutOfTime(Exception):
     pass
 
-# %% ../../nbs/methods/inner.ipynb #becd8874
+
 class Inner:
     """Points for each family of nodes, and for each node an upper bound on its cost-to-go at them."""
 
     def __init__(self, models: Models) -> None:
         self.models, self.rng = models, np.random.default_rng(0)
-        order = [
-            models.families[n]
-            for n in reversed(models.graph.backward_order)
-            if n in models.families
-        ]
-        self.families = list(dict.fromkeys(reversed(order)))  # from the last stage to the first
-        self.visited = {f: np.zeros((0, len(self._units(f)))) for f in self.families}
+        nodes = [n for n in reversed(models.graph.backward_order) if n in models.families]
+        self.visited = {models.families[n]: models.stages[n].cuts.points[:0] for n in nodes}
         self.points: dict[Family, Floats] = {}
         self.values: dict[int, Floats] = {}
-        self.futures: dict[int, Future] = {}  # the finite values and their points, for the engines
+        self.futures: dict[int, Future] = {}
         self.obstacle = ""  # why the last bound was infinite
         self.deadline = math.inf
-
-    def _units(self, family: Family) -> Floats:
-        return self.models.stages[family.parents[0]].cuts.state_units
 
     def tighten(self, paths: int, deadline: float = math.inf) -> float:
         """Add the states of `paths` more paths, and return an upper bound; inf if time runs out."""
         self.deadline = deadline
         try:
-            self.explore(paths)
+            self.add(forward_pass(self.models, self.at_random, start(self.models, paths)).visits)
             return self.evaluate()
         except _OutOfTime:
-            self.obstacle = "The time limit came before the other side was proven."
+            self.obstacle = self.obstacle or "The time limit came before the other side was proven."
             return math.inf
+        finally:
+            self.deadline = math.inf
+
+    def add(self, visits: list[Visit]) -> None:
+        for visit in visits:
+            if visit.weight:
+                family = self.models.families[visit.node]
+                self.visited[family] = np.vstack([self.visited[family], visit.states])
+
+    def evaluate(self) -> float:
+        """Value all the points, and return the upper bound that they prove."""
+        models = self.models
+        self.points, self.futures, self.values = (
+            framed(models, self.visited, self._check_clock),
+            {},
+            {},
+        )
+        if models.graph.cyclic:
+            self._settle()
+        else:
+            self._sweep()
+        upper = models.graph.root.discount * float(self._step(models.families[ROOT])[ROOT][0])
+        self.obstacle = "" if upper < math.inf else _obstacle(models, self.values)
+        return upper
+
+    def at_random(self, models: Models, visit: Visit) -> list[Visit]:
+        self._check_clock()
+        return follow(
+            models,
+            visit,
+            models.families[visit.node].draw(visit.node, self.rng.random(len(visit.paths))),
+        )
 
     def _check_clock(self) -> None:
         if time.perf_counter() > self.deadline:
             raise _OutOfTime
 
-    def add(self, n: int, states: Floats) -> None:
-        family = self.models.families[n]
-        self.visited[family] = np.vstack([self.visited[family], states])
-
-    def explore(self, paths: int) -> None:
-        def choose(models: Models, visit: Visit) -> list[Visit]:
+    def _step(self, family: Family) -> dict[int, Floats]:
+        """`bellman` at all the family's points, a few at a time."""
+        points, parts = self.points[family], []
+        size = max(2, (20_000 if self.models.is_quick else 1_000) // int(family.starts[-1]))
+        for at in range(0, len(points), size):
             self._check_clock()
-            return follow(
-                models,
-                visit,
-                models.families[visit.node].draw(visit.node, self.rng.random(len(visit.paths))),
-            )
+            parts.append(bellman(self.models, family, points[at : at + size], self.futures))
+        return {n: np.concatenate([part[n] for part in parts]) for n in family.parents}
 
-        for visit in forward_pass(self.models, choose, start(self.models, paths)).visits:
-            if visit.weight:
-                self.add(visit.node, visit.states)
-
-    def _place_points(self) -> None:
-        """Give each family its visited states and a frame."""
-        models, root = self.models, self.models.families[ROOT]
-        self.points = {root: START}
-        arrivals = {f: [states] for f, states in self.visited.items()}
-        boxes: dict[Family, Floats] = {}
-        declared = {
-            f: np.vstack([declared_box(models.stages[n]) for n in f.parents]) for f in self.families
-        }
-        closed = all(
-            np.isfinite(ends).all() and 2 ** ends.shape[1] <= MOST_CORNERS
-            for ends in declared.values()
-        )
-        for _ in range(40 if models.graph.cyclic else 1):
-            grown = False
-            for family in (root, *reversed(self.families)):
-                if family is not root:
-                    ends = np.array([declared[family].min(axis=0), declared[family].max(axis=0)])
-                    seen = np.vstack(arrivals[family])
-                    seen = seen if len(seen) else np.clip(np.zeros((1, ends.shape[1])), *ends)
-                    box = np.where(np.isfinite(ends), ends, [seen.min(axis=0), seen.max(axis=0)])
-                    if (
-                        family not in boxes
-                        or (box[0] < boxes[family][0]).any()
-                        or (box[1] > boxes[family][1]).any()
-                    ):
-                        margin = (
-                            (0.1 if models.graph.cyclic else 1e-6)
-                            * (box[1] - box[0])
-                            * np.array([[-1], [1]])
-                        )
-                        boxes[family], grown = np.clip(box + margin, *ends), True
-                    self.points[family] = frame(boxes[family][0], boxes[family][1], seen)
-                if family is root or not closed or self._has_cut_off():
-                    self._check_clock()
-                    for child, batch in zip(
-                        family.children,
-                        models.solve_children(family.parents[0], self.points[family]),
-                    ):
-                        if child in models.families and len(
-                            moved := batch.x[batch.status == OPTIMAL]
-                        ):
-                            arrivals[models.families[child]].append(moved)
-            if not grown:
-                break
-        for family in self.families:
-            seen = np.vstack(arrivals[family])
-            extremes = (
-                seen[np.concatenate([seen.argmin(axis=0), seen.argmax(axis=0)])]
-                if len(seen)
-                else seen
-            )
-            if len(seen) - len(self.visited[family]) <= 200:
-                extremes = seen
-            self.points[family] = _distinct(
-                np.vstack([self.points[family], self.visited[family], extremes]),
-                self._units(family),
-            )
-
-    def _has_cut_off(self) -> bool:
-        return any(stage.cuts.is_feasibility.any() for stage in self.models.stages)
-
-    def _set(self, n: int, values: Floats) -> None:
-        family, finite = self.models.families[n], np.isfinite(values)
-        scaled = (self.points[family][finite] / self._units(family)).T
-        table = np.vstack([values[finite] / self.models.cost_unit, np.ones(finite.sum()), scaled])
-        self.values[n], self.futures[n] = (
-            values,
-            Future(np.ascontiguousarray(table), table.shape[1], 0.0),
-        )
-
-    def _bellman(self, family: Family) -> dict[int, Floats]:
-        """For each parent, the cost-to-go at each point when what follows is valued by (inner)."""
-        points, blocks = self.points[family], []
-        empty = [c for c in family.children if c in self.futures and self.futures[c].used == 0]
-        futures = {child: future for child, future in self.futures.items() if future.used}
-        step = max(2, 20_000 // int(family.starts[-1]) // (1 if self.models.is_quick else 20))
-        for at in range(0, len(points), step):
-            self._check_clock()
-            batch = self.models.solve_branches(family.parents[0], points[at : at + step], futures)
-            blocks.append(np.where(batch.status == OPTIMAL, batch.value, np.inf))
-        costs = np.vstack(blocks)
-        costs[:, np.isin(family.children, empty).repeat(np.diff(family.starts))] = np.inf
-        return {
-            n: risks(self.models, n, costs, chances)
-            for n, chances in zip(family.parents, family.probabilities)
-        }
+    def _keep(self, values: dict[int, Floats]) -> None:
+        self.values = self.values | values
+        for n, own in values.items():
+            self.futures[n] = as_future(self.models, n, self.points[self.models.families[n]], own)
 
     def _sweep(self) -> None:
-        for family in self.families:
-            for n, values in self._bellman(family).items():
-                self._set(n, values)
-
-    def evaluate(self) -> float:
-        """Value all the points, and return the upper bound that they prove."""
-        self._place_points()
-        self.futures, self.values = {}, {}
-        if self.models.graph.cyclic:
-            self._settle()
-        else:
-            self._sweep()
-        upper = self.models.graph.root.discount * float(
-            self._bellman(self.models.families[ROOT])[ROOT][0]
-        )
-        self.obstacle = "" if upper < math.inf else self._explain()
-        return upper
+        for family in reversed(self.visited):
+            self._keep(self._step(family))
 
     def _settle(self) -> None:
-        models, span = self.models, spans(self.models.graph)
-        for family in self.families:
-            for n in family.parents:
-                self._set(n, models.stages[n].cuts.value(self.points[family]))
-        first = 0.0
-        for _ in range(10 * models.depth // len(self.families) + 50):
-            before = dict(self.values)
+        models, span, first = self.models, spans(self.models.graph), 0.0
+        self._keep(
+            {
+                n: models.stages[n].cuts.value(self.points[f])
+                for f in self.visited
+                for n in f.parents
+            }
+        )
+        for _ in range(50 + 2 * models.depth):
+            before = self.values
             self._sweep()
-            if any((np.isinf(v) != np.isinf(before[n])).any() for n, v in self.values.items()):
-                continue
-            changes = np.concatenate(
-                [v[np.isfinite(v)] - before[n][np.isfinite(v)] for n, v in self.values.items()]
-            )
-            rise = np.abs(changes).max(initial=0.0)
-            first = first or rise
-            if rise <= max(0.01 * first, 1e-9 * models.cost_unit) / span.max():
-                break
-        after = {n: v for family in self.families for n, v in self._bellman(family).items()}
-        rise = max(
-            (after[n][np.isfinite(v)] - v[np.isfinite(v)]).max(initial=0.0)
-            for n, v in self.values.items()
+            if (rise := _rise(before, self.values)) < math.inf:
+                first = first or rise
+                if rise * span.max() <= max(0.05 * first, 1e-9 * models.cost_unit):
+                    break
+        rise = _rise(
+            self.values, {n: v for family in self.visited for n, v in self._step(family).items()}
         )
-        for n, values in self.values.items():
-            self._set(n, values + rise * span[n])
+        self._keep({n: values + rise * span[n] for n, values in self.values.items()})
 
-    def _explain(self) -> str:
-        models = self.models
-        lost = [
-            n
-            for n in models.graph.backward_order
-            if n in self.values and np.isinf(self.values[n]).any()
-        ]
-        stage = models.stages[lost[0] if lost else models.graph.root.nodes[0]]
-        open_ended = np.flatnonzero(np.isinf(declared_box(stage)).any(axis=0))
-        cause = "some states inside the bounds have no feasible way on"
-        if models.graph.cyclic and len(open_ended):
-            label = stage.node.outgoing_labels[open_ended[0]]
-            cause = f"the state '{label}' has no bounds that it stays within"
-        return (
-            f"No finite proof of the other side was found: after {stage.where}, {cause}. "
-            "Bounds on the states within which every outcome is feasible would give one."
-        )
+
+def _rise(before: dict[int, Floats], after: dict[int, Floats]) -> float:
+    return float(
+        max((after[n][v < math.inf] - v[v < math.inf]).max(initial=0.0) for n, v in before.items())
+    )
+
+# %% ../../nbs/methods/inner.ipynb #5a53312e
+def _obstacle(models: Models, values: dict[int, Floats]) -> str:
+    lost = [n for n in models.graph.backward_order if n in values and np.isinf(values[n]).any()]
+    stage = models.stages[lost[0] if lost else models.graph.root.nodes[0]]
+    open_ended = np.flatnonzero(np.isinf(declared_box(stage)).any(axis=0))
+    cause = (
+        "some outer states have no feasible way on, and the visited ones do not make up for them"
+    )
+    if models.graph.cyclic and len(open_ended):
+        cause = f"the state '{stage.node.outgoing_labels[open_ended[0]]}' stays within no bounds"
+    return (
+        f"No finite proof of the other side was found: after {stage.where}, {cause}. "
+        "Bounds on the states, within which every outcome is feasible, would give one."
+    )

@@ -116,7 +116,7 @@ def conclude(proof: Proof, status: Status, history: list[Record], settings: Sett
 
 
 class _Checkpoints:
-    """Saves the policy every second, or less often if that would take over 2% of the time."""
+    """Saves the policy every second, or less often when saving is slow."""
 
     def __init__(self, policy: Policy, path: str | os.PathLike[str] | None) -> None:
         self.policy, self.path, self.due = policy, path, 0.0
@@ -125,4 +125,5 @@ class _Checkpoints:
         if self.path is not None and (now or time.perf_counter() >= self.due):
             started = time.perf_counter()
             self.policy.save(self.path)
-            self.due = started + max(1.0, 50 * (time.perf_counter() - started))
+            took = time.perf_counter() - started
+            self.due = started + max(1.0, min(50 * took, 10 + 5 * took))

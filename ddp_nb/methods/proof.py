@@ -11,7 +11,7 @@ import warnings
 from ..core.errors import SolverError
 from .infeasible import infeasibility
 from .inner import Inner
-from .passes import lower_bound
+from .passes import forward_pass, lower_bound, start
 from .result import relative_gap
 from .tree import Walk, walk_tree
 from .unbounded import bounded
@@ -27,7 +27,7 @@ class Proof:
     def __init__(self, models: Models) -> None:
         self.models, self.lower, self.upper = models, -math.inf, math.inf
         self.walk: Walk | None = None  # the latest exact evaluation
-        self.inner = Inner(models)
+        self.inner, self.paths = Inner(models), 0
         self.zero = 1e-7 * models.cost_unit  # smaller costs cannot be told from 0
 
     def raise_lower(self) -> None:
@@ -58,7 +58,14 @@ class Proof:
 
     def approximate(self, paths: int, deadline: float) -> None:
         """Offer the value of the inner approximation, with `paths` more points at each stage."""
+        self.paths += paths
         self.offer(bounded(self.models, lambda _: self.inner.tighten(paths, deadline)))
+
+    def paths_in_balance(self, iterations: int) -> int:
+        """For how many paths the inner approximation is about as much work as the training was."""
+        models = self.models
+        cuts = sum(len(models.stages[f.parents[0]].cuts) for f in self.inner.visited) / models.depth
+        return round(min(max(iterations, cuts), 50_000) * (0.05 if models.graph.cyclic else 0.6))
 
     def gap(self, upper: float | None = None) -> float:
         """The relative gap from the cuts' bound to `upper`, by default the best one."""
@@ -90,6 +97,19 @@ class Proof:
             notes.append("The objective is risk-adjusted: a simulated mean is no bound on it.")
         return notes
 
+    def _resting_on(self, floor: float, margin: float) -> set[int]:
+        """The nodes after which some sampled paths count on `floor` for their cost-to-go."""
+        models = self.models
+        trail = bounded(
+            models, lambda _: forward_pass(models, self.inner.at_random, start(models, 10))
+        )
+        pools = [(visit, models.stages[visit.node].cuts) for visit in trail.visits]
+        return {
+            v.node
+            for v, cuts in pools
+            if cuts.floor == floor and cuts.value(v.states).min() <= floor + margin
+        }
+
     def doubts_floor(self) -> bool:
         """Warn if the user's `bound` binds, or is shown to be false."""
         graph, stages = self.models.graph, self.models.stages
@@ -98,18 +118,16 @@ class Proof:
         floor, word = graph.sign * graph.bound, "floor" if graph.sense == "min" else "ceiling"
         margin = 1e-6 * abs(floor) + self.zero
         attainable = self.walk.costs_to_go if self.walk else self.inner.values
+        resting = self._resting_on(floor, margin) if self.models.assumed else set()
         for n, stage in enumerate(stages):
-            cuts = stage.cuts
             if not stage.discount:
                 continue
-            if (
-                self.models.assumed
-                and cuts.floor == floor
-                and (cuts.value(cuts.points[-20:]) <= floor + margin).any()
-            ):
+            if n in resting:
                 what = "If it is not a true bound, the result is wrong."
             elif n in attainable and attainable[n].min(initial=math.inf) < floor - margin:
-                what = f"It is not a true bound: the cost-to-go reaches {graph.sign * attainable[n].min():.6g}."
+                what = (
+                    f"It is false: the cost-to-go reaches {graph.sign * attainable[n].min():.6g}."
+                )
                 what += "" if self.models.assumed else " The result does not rest on it."
             else:
                 continue

@@ -13,15 +13,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..core.errors import ModelError, real_number, whole_number
-from ..core.graph import Graph
 from .result import Record
 from ..model.problem import Problem
 from ..policy.identity import require_same_problem
 from ..policy.models import Models
-from ..policy.policy import Policy
+from ..policy.policy import Policy, graph_of
 
 # %% auto #0
-__all__ = ['Settings', 'graph_of']
+__all__ = ['Settings']
 
 # %% ../../nbs/methods/settings.ipynb #2904a26f
 @dataclass
@@ -56,6 +55,7 @@ class Settings:
                     f"`{name}` must be {words}, not a {type(getattr(self, name)).__name__}."
                 )
         self.started = time.perf_counter()
+        self.patience = 100  # the fewest iterations over which a bound can be said to stall
 
     @property
     def tolerance(self) -> float:
@@ -76,10 +76,3 @@ class Settings:
             require_same_problem(self.policy._models.graph, models.graph)
             models.adopt(self.policy._models)
         return models
-
-
-def graph_of(problem: Problem) -> Graph:
-    """The compiled form of the argument `problem`."""
-    if not isinstance(problem, Problem):
-        raise ModelError(f"`problem` must be a Problem, not a {type(problem).__name__}.")
-    return problem._graph

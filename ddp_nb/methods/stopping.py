@@ -8,11 +8,13 @@ from __future__ import annotations
 import math
 import time
 
+from .passes import Choose, backward_pass, forward_pass, start
 from .proof import Proof
 from .result import Status
 from .settings import Settings
 from .tree import mend
 from .unbounded import bounded
+from ..policy.models import Models
 
 # %% auto #0
 __all__ = ['Referee']
@@ -43,7 +45,7 @@ class Referee:
             self.last_cut_off = (self.models.feasibility_cuts, len(self.bounds))
         status = own or self.limit(len(self.bounds))
         if status is None and not self.settings.limited and self._stalled():
-            status = "stalled"
+            status = None if self.models.graph.cyclic and self._dead_end_far_out() else "stalled"
         if self.walks and self._walk(last=status is not None):
             return "optimal"
         if self.approximates or (status == "stalled" and self.models.graph.cyclic):
@@ -59,10 +61,16 @@ class Referee:
         return now == before or now - before <= tolerance * abs(now) + self.proof.zero
 
     def _stalled(self) -> bool:
-        window = max(100, len(self.bounds) // 5)
+        window = max(self.settings.patience, len(self.bounds) // 5)
         if self.approximates and not (len(self.gaps) > 3 and self.gaps[-1] >= 0.9 * self.gaps[-4]):
             return False
         return self._still(window, 1e-9 if self.walks else 5e-4)
+
+    def _dead_end_far_out(self) -> bool:
+        """Discounting hides distant costs, but not a distant infeasibility: look further."""
+        before = self.models.feasibility_cuts
+        bounded(self.models, lambda models: _long_pass(models, self.proof.inner.at_random))
+        return self.models.feasibility_cuts > before
 
     def _walk(self, last: bool) -> bool:
         models, proof = self.models, self.proof
@@ -87,7 +95,18 @@ class Referee:
 
     def _approximate(self, last: bool) -> None:
         if last or len(self.bounds) >= self.next_round:
-            self.proof.approximate(max(4, min(len(self.bounds) // 8, 4000)), self.settings.deadline)
+            wanted = self.proof.paths_in_balance(len(self.bounds))
+            self.proof.approximate(max(2, wanted - self.proof.paths), self.settings.deadline)
             self.gaps.append(self.proof.gap())
             near = self.gaps[-1] < 1.25 * self.settings.tolerance
             self.next_round = math.ceil(len(self.bounds) * (1.4 if near else 2))
+
+
+def _long_pass(models: Models, choose: Choose, laps: int = 20) -> None:
+    visits = [start(models)]
+    for _ in range(laps):
+        trail = forward_pass(models, choose, visits[-1])
+        visits += trail.visits
+        if trail.costs[0] == math.inf:
+            backward_pass(models, trail._replace(visits=visits[1:]))
+            return

@@ -94,4 +94,4 @@ def _advice(runaway: Runaway) -> str:
         return "A decision of that stage improves it without limit: look for a missing bound or constraint."
     size: Floats = np.abs(batch.x)
     label = runaway.stage.node.outgoing_labels[int(size.argmax())]
-    return f"It improves ever more as the state '{label}' leaves zero, later stages included. Bound that state."
+    return f"It improves ever more as the state '{label}' leaves zero, whatever follows. Bound that state."

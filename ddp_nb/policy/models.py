@@ -78,9 +78,7 @@ class Models:
         self.runner = Runner()
         self.iterations = 0  # over all the runs that made these cuts
         self.solves = self.handovers = self.feasibility_cuts = 0
-        self.culprits: dict[
-            int, tuple[int, int, Floats]
-        ] = {}  # the last infeasible branch of each node
+        self.culprits: dict[int, tuple[int, int, Floats]] = {}  # each node's last infeasible branch
         self._hints: dict[Any, Ints] = {}
 
     def adopt(self, other: Models) -> None:
@@ -141,7 +139,7 @@ class Models:
         states: Floats,  # outgoing states of node `n`, a row each
         points: dict[int, Future] | None = None,  # inner approximations to use in place of the cuts
     ) -> list[Batch]:
-        """Every outcome of every child in the family of `n`: per child, a record for each state and outcome."""
+        """For each child in the family of `n`, a record for each state and outcome."""
         family, work = self.families[n], []
         for child, wire in zip(family.children, family.wires):
             stage, incoming = self.stages[child], wire.forward(states)

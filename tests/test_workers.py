@@ -1,0 +1,83 @@
+"""One seed gives one result, whoever does the work."""
+
+import os
+import signal
+
+import pytest
+from distributed import Client, LocalCluster
+
+from ddp_nb import AVaR, certify, eddp, examples, sddp
+from ddp_nb.engines.cluster import Cluster
+
+
+def everything(result):
+    pools = [stage.cuts for stage in result.policy._models.stages]
+    return (
+        [record.bound for record in result.history],
+        result.interval,
+        result.estimate,
+        [p.table.tobytes() for p in pools],
+    )
+
+
+RUNS = {
+    "paths": lambda **o: sddp(examples.hydrothermal(3, 4, 60), paths=5, iterations=8, seed=1, **o),
+    "outcomes": lambda **o: sddp(examples.hydrothermal(16, 4, 60), iterations=4, seed=1, **o),
+    "highs": lambda **o: sddp(
+        examples.hydrothermal(2, 4, 41), paths=2, iterations=3, seed=1, engine="highs", **o
+    ),
+    "conic": lambda **o: sddp(
+        examples.nonlinear(2, 3, 40, kind="conic", risk=AVaR(0.5)), iterations=2, seed=1, **o
+    ),
+    "eddp": lambda **o: certify(eddp(examples.inventory(2, 5, 40), iterations=4, **o), **o),
+}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_threads_and_a_cluster_give_the_one_core_result(run, client):
+    alone = everything(RUNS[run]())
+    for workers in (2, 4, client):
+        assert everything(RUNS[run](workers=workers)) == alone
+
+
+def test_programs_travel_once_and_then_only_new_cuts(client, monkeypatch):
+    parcels, submit = [], client.submit
+
+    def spy(task, **options):
+        parcels.extend(task.parcels)
+        return submit(task, **options)
+
+    monkeypatch.setattr(client, "submit", spy)
+    result = RUNS["paths"](workers=client)
+    cuts = sum(len(stage.cuts) for stage in result.policy._models.stages)
+    assert len(parcels) > 30 and sum(parcel.solver is not None for parcel in parcels) <= 2 * 4
+    assert sum(parcel.request.future.table.shape[1] for parcel in parcels) <= 2 * cuts
+    assert (
+        result.policy.simulate(500, seed=0, workers=client).mean
+        == result.policy.simulate(500, seed=0).mean
+    )
+
+
+def test_killing_a_worker_loses_nothing(client, monkeypatch):
+    surveys, survey = [], Cluster._survey
+    monkeypatch.setattr(Cluster, "_survey", lambda self: surveys.append(survey(self)))
+    victim = next(iter(client.run(os.getpid).values()))
+    result = RUNS["paths"](
+        workers=client,
+        callback=lambda record: record.iteration == 3 and os.kill(victim, signal.SIGKILL),
+    )
+    assert len(surveys) > 1  # the loss was noticed
+    assert everything(result) == everything(RUNS["paths"]())
