@@ -111,6 +111,7 @@ class CvxpyStage:
 
     def __init__(self, program, discount, floor):
         p = self.p = program
+        self.floor = floor
         if any(part.varies for part in (p.A.entries, p.P.entries, p.lower, p.upper)):
             raise ValueError("this baseline takes noise in the right side and the linear cost only")
         self.x, self.theta = cp.Variable(p.width), cp.Variable()
@@ -142,12 +143,17 @@ class CvxpyStage:
             self.table = cp.Parameter((max(8, 2 * len(self.cuts) - 2), len(slope) + 1))
             above = self.theta >= self.table[:, 0] + self.table[:, 1:] @ self.x[self.p.outgoing]
             self.problem = cp.Problem(cp.Minimize(self.objective), [*self.fixed, above])
-        self.table.value = np.resize(self.cuts, self.table.shape)
+        table = np.zeros(self.table.shape)
+        table[:, 0], table[: len(self.cuts)] = self.floor - 1, self.cuts
+        self.table.value = table
 
     def solve(self, state, outcome):
         b, B, e, d = self.data[outcome]
         self.rhs.value, self.c.value = b + B @ state, self.p.c.at(outcome)
-        value = self.problem.solve(solver="CLARABEL")
+        try:
+            value = self.problem.solve(solver="CLARABEL")
+        except cp.SolverError:
+            value = self.problem.solve(solver="CLARABEL", warm_start=False, max_step_fraction=0.8)
         duals = np.concatenate([_dual(block) for block in self.blocks])
         return value + e @ state + d, e + duals @ B
 

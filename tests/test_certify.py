@@ -66,6 +66,18 @@ def test_certify_tightens_and_changes_nothing_else(problem):
     assert certify(proven, time_limit=0).interval == proven.interval
 
 
+def test_gap_finds_a_cost_that_sampling_misses():
+    def build(stage):
+        damage = stage.state("damage", initial=0, lower=0, upper=1)
+        stage.subject_to(damage.now == stage.noise("event", [0, 0.1, 1], [0.5, 0.5 - 1e-6, 1e-6]))
+        stage.minimize(1 + 1e6 * cp.pos(damage.before - 0.5))
+
+    problem = Problem(build, stages=15)
+    result = sddp(problem, gap=1e-4, seed=0)
+    assert (result.status, result.bound) == ("optimal", pytest.approx(15 + 14 / 2))
+    assert sddp(problem, seed=0).bound == pytest.approx(15)  # and it is only "stalled"
+
+
 def test_running_out_of_time_is_said():
     result = certify(sddp(examples.reservoir(stages=20), iterations=5, seed=0), time_limit=0)
     assert result.interval[1] == np.inf and "time limit" in result.notes[0]

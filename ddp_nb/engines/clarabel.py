@@ -61,7 +61,7 @@ _ACCURACY = {
     "reduced_tol_gap_rel": 1e-7,
     "reduced_tol_feas": 1e-7,
 }
-_QUICK = ({"iterative_refinement_enable": False, "reduced_tol_feas": 1e-9, "max_iter": 50},)
+_QUICK = ({"iterative_refinement_enable": False, "reduced_tol_feas": 1e-8, "max_iter": 50},)
 _CAREFUL: tuple[dict[str, Any], ...] = (
     {},
     {"equilibrate_enable": False, "max_step_fraction": 0.9},

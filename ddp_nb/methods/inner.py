@@ -7,22 +7,33 @@ from __future__ import annotations
 
 import math
 import time
+from functools import cache
 
 import numpy as np
 
 from ..core.arrays import Floats
 from ..core.graph import ROOT
 from ..core.horizon import spans
+from ..core.program import linear_program
 from ..core.wiring import Family
-from ..engines.interface import OPTIMAL, Future
+from ..engines.interface import OPTIMAL, Batch, Engine, Future, Request
+from ..engines.solver import Solver
 from .frames import framed
-from .passes import Visit, follow, forward_pass, start
+from ddp_nb.methods.passes import (
+    Visit,
+    arrive,
+    backward_pass,
+    forward_pass,
+    lower_bound,
+    sampler,
+    start,
+)
 from .tree import risks
 from ..policy.floors import declared_box
 from ..policy.models import Models
 
 # %% auto #0
-__all__ = ['bellman', 'as_future', 'Inner']
+__all__ = ['bellman', 'as_future', 'chords', 'towards_the_gap', 'Inner']
 
 # %% ../../nbs/methods/inner.ipynb #3fcb57f0
 def bellman(
@@ -53,6 +64,56 @@ def as_future(models: Models, n: int, points: Floats, values: Floats) -> Future:
     return Future(np.ascontiguousarray(table), table.shape[1], 0.0)
 
 # %% ../../nbs/methods/inner.ipynb #becd8874
+def chords(models: Models, n: int, future: Future, states: Floats) -> Floats:
+    """The inner approximation of the cost-to-go after node `n`, at each row of `states`."""
+    if future.used == 0 or len(states) == 0:
+        return np.full(len(states), np.inf)
+    size = states.shape[1]
+    engine = _staying(size, "auto" if models.engine in ("auto", "simplex") else "highs")
+    scaled, hints = (
+        np.divide(states, models.stages[n].cuts.state_units, order="C"),
+        np.zeros((1, engine.hint_size), np.int64),
+    )
+    first = np.zeros((1, 1), np.int64)
+    batch = Batch(engine.solve(Request(future, scaled, first, hints, first[0, :0]))[:, 0], size)
+    return np.where(batch.status == OPTIMAL, batch.value * models.cost_unit, np.inf)
+
+
+@cache
+def _staying(size: int, engine: str) -> Engine:
+    zero, same = np.zeros(size), np.eye(size)
+    program = linear_program(
+        zero, same, same, zero, zero - np.inf, zero + np.inf, size, tuple(range(size))
+    )
+    return Solver(program, 1.0, engine, inner=True).engine
+
+# %% ../../nbs/methods/inner.ipynb #67926ae6
+def towards_the_gap(
+    models: Models, visit: Visit, futures: dict[int, Future], rng: np.random.Generator
+) -> list[Visit]:
+    """Take each path of `visit` down a branch that is likely to add much to the gap."""
+    family, batches = models.families[visit.node], models.solve_children(visit.node, visit.states)
+    gaps = np.hstack(
+        [_gaps(models, child, batch, futures) for child, batch in zip(family.children, batches)]
+    )
+    widest = np.where(gaps < np.inf, gaps, 0.0).max(axis=1, keepdims=True) + 1e-9 * models.cost_unit
+    totals = np.cumsum(family.chances(visit.node) * np.clip(gaps / widest, 1e-6, 1e3), axis=1)
+    branches = (totals <= rng.random((len(gaps), 1)) * totals[:, -1:]).sum(axis=1)
+    visits = []
+    for k, rows, outcomes in family.split(branches):
+        chosen = batches[k].records[np.arange(len(gaps))[rows], outcomes]
+        visits += arrive(models, visit, rows, family.children[k], Batch(chosen, batches[k].size))
+    return visits
+
+
+def _gaps(models: Models, n: int, batch: Batch, futures: dict[int, Future]) -> Floats:
+    gaps, solved = np.where(batch.status == OPTIMAL, 0.0, np.inf), batch.status == OPTIMAL
+    if n in futures and batch.x.shape[-1]:
+        above = models.stages[n].discount * chords(models, n, futures[n], batch.x[solved])
+        gaps[solved] = above - (batch.value - batch.cost)[solved]
+    return gaps
+
+# %% ../../nbs/methods/inner.ipynb #c2fd05c4
 class _OutOfTime(Exception):
     pass
 
@@ -69,12 +130,30 @@ class Inner:
         self.futures: dict[int, Future] = {}
         self.obstacle = ""  # why the last bound was infinite
         self.deadline = math.inf
+        self._solves_at_a_time = 20_000 if models.is_quick else 1_000  # between looks at the clock
 
-    def tighten(self, paths: int, deadline: float = math.inf) -> float:
-        """Add the states of `paths` more paths, and return an upper bound; inf if time runs out."""
+    def tighten(
+        self,
+        paths: int,  # whose states become points
+        deadline: float = math.inf,
+        cut: bool = False,  # also add cuts at those states
+    ) -> float:
+        """An upper bound from more points; inf if time runs out."""
         self.deadline = deadline
         try:
-            self.add(forward_pass(self.models, self.at_random, start(self.models, paths)).visits)
+            share = max(
+                1,
+                self._solves_at_a_time
+                // max(int(f.starts[-1]) for f in self.models.families.values()),
+            )
+            for done in range(0, paths, share):
+                trail = forward_pass(
+                    self.models, self._choose, start(self.models, min(share, paths - done))
+                )
+                self.add(trail.visits)
+                for visit in reversed(trail.visits if cut else []):
+                    self._check_clock()
+                    backward_pass(self.models, trail._replace(visits=[visit]))
             return self.evaluate()
         except _OutOfTime:
             self.obstacle = self.obstacle or "The time limit came before the other side was proven."
@@ -100,16 +179,16 @@ class Inner:
             self._settle()
         else:
             self._sweep()
-        upper = models.graph.root.discount * float(self._step(models.families[ROOT])[ROOT][0])
+        upper = self._at_root()
         self.obstacle = "" if upper < math.inf else _obstacle(models, self.values)
         return upper
 
-    def at_random(self, models: Models, visit: Visit) -> list[Visit]:
+    def _choose(self, models: Models, visit: Visit) -> list[Visit]:
         self._check_clock()
-        return follow(
-            models,
-            visit,
-            models.families[visit.node].draw(visit.node, self.rng.random(len(visit.paths))),
+        return (
+            towards_the_gap(models, visit, self.futures, self.rng)
+            if self.futures
+            else sampler(self.rng)(models, visit)
         )
 
     def _check_clock(self) -> None:
@@ -119,11 +198,16 @@ class Inner:
     def _step(self, family: Family) -> dict[int, Floats]:
         """`bellman` at all the family's points, a few at a time."""
         points, parts = self.points[family], []
-        size = max(2, (20_000 if self.models.is_quick else 1_000) // int(family.starts[-1]))
+        size = max(2, self._solves_at_a_time // int(family.starts[-1]))
         for at in range(0, len(points), size):
             self._check_clock()
             parts.append(bellman(self.models, family, points[at : at + size], self.futures))
         return {n: np.concatenate([part[n] for part in parts]) for n in family.parents}
+
+    def _at_root(self) -> float:
+        return self.models.graph.root.discount * float(
+            self._step(self.models.families[ROOT])[ROOT][0]
+        )
 
     def _keep(self, values: dict[int, Floats]) -> None:
         self.values = self.values | values
@@ -135,7 +219,7 @@ class Inner:
             self._keep(self._step(family))
 
     def _settle(self) -> None:
-        models, span, first = self.models, spans(self.models.graph), 0.0
+        models, span, lower = self.models, spans(self.models.graph), lower_bound(self.models)
         self._keep(
             {
                 n: models.stages[n].cuts.value(self.points[f])
@@ -146,10 +230,9 @@ class Inner:
         for _ in range(50 + 2 * models.depth):
             before = self.values
             self._sweep()
-            if (rise := _rise(before, self.values)) < math.inf:
-                first = first or rise
-                if rise * span.max() <= max(0.05 * first, 1e-9 * models.cost_unit):
-                    break
+            allowed = 0.1 * (self._at_root() - lower) + 1e-8 * abs(lower) + 1e-9 * models.cost_unit
+            if (rise := _rise(before, self.values)) < math.inf and rise * span.max() <= allowed:
+                break
         rise = _rise(
             self.values, {n: v for family in self.visited for n, v in self._step(family).items()}
         )

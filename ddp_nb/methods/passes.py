@@ -19,8 +19,8 @@ from ..policy.models import START, Models
 from ..policy.stage import COLD
 
 # %% auto #0
-__all__ = ['Choose', 'Visit', 'Trail', 'start', 'forward_pass', 'follow', 'arrive', 'backward_pass', 'add_cuts', 'average',
-           'lower_bound']
+__all__ = ['Choose', 'Visit', 'Trail', 'start', 'forward_pass', 'follow', 'arrive', 'sampler', 'backward_pass', 'add_cuts',
+           'average', 'lower_bound']
 
 # %% ../../nbs/methods/passes.ipynb #60efea75
 class Visit(NamedTuple):
@@ -99,6 +99,13 @@ def arrive(
     return [Visit._make((child, *(part[solved] for part in parts), weight))] if solved.any() else []
 
 # %% ../../nbs/methods/passes.ipynb #550088b4
+def sampler(rng: np.random.Generator) -> Choose:
+    """Random branches, for the side trips that proofs and repairs make."""
+    return lambda models, visit: follow(
+        models, visit, models.families[visit.node].draw(visit.node, rng.random(len(visit.paths)))
+    )
+
+
 def _merged(visits: list[Visit]) -> list[Visit]:
     """Join the visits that came to one node from different regimes."""
     if len(visits) < 2:

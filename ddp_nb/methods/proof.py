@@ -11,7 +11,7 @@ import warnings
 from ..core.errors import SolverError
 from .infeasible import infeasibility
 from .inner import Inner
-from .passes import forward_pass, lower_bound, start
+from .passes import forward_pass, lower_bound, sampler, start
 from .result import relative_gap
 from .tree import Walk, walk_tree
 from .unbounded import bounded
@@ -56,16 +56,18 @@ class Proof:
         self.walk = bounded(self.models, lambda models: walk_tree(models, deadline))
         self.offer(self.walk.cost if self.walk else math.inf)
 
-    def approximate(self, paths: int, deadline: float) -> None:
+    def approximate(self, paths: int, deadline: float, cut: bool = False) -> None:
         """Offer the value of the inner approximation, with `paths` more points at each stage."""
         self.paths += paths
-        self.offer(bounded(self.models, lambda _: self.inner.tighten(paths, deadline)))
+        self.offer(bounded(self.models, lambda _: self.inner.tighten(paths, deadline, cut)))
+        if cut:
+            self.raise_lower()
 
     def paths_in_balance(self, iterations: int) -> int:
         """For how many paths the inner approximation is about as much work as the training was."""
         models = self.models
         cuts = sum(len(models.stages[f.parents[0]].cuts) for f in self.inner.visited) / models.depth
-        return round(min(max(iterations, cuts), 50_000) * (0.05 if models.graph.cyclic else 0.6))
+        return round(min(max(iterations, cuts), 50_000) * (0.05 if models.graph.cyclic else 0.5))
 
     def gap(self, upper: float | None = None) -> float:
         """The relative gap from the cuts' bound to `upper`, by default the best one."""
@@ -101,7 +103,7 @@ class Proof:
         """The nodes after which some sampled paths count on `floor` for their cost-to-go."""
         models = self.models
         trail = bounded(
-            models, lambda _: forward_pass(models, self.inner.at_random, start(models, 10))
+            models, lambda _: forward_pass(models, sampler(self.inner.rng), start(models, 10))
         )
         pools = [(visit, models.stages[visit.node].cuts) for visit in trail.visits]
         return {

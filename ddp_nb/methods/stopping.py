@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import time
 
-from .passes import Choose, backward_pass, forward_pass, start
+from .passes import Choose, backward_pass, forward_pass, sampler, start
 from .proof import Proof
 from .result import Status
 from .settings import Settings
@@ -69,7 +69,7 @@ class Referee:
     def _dead_end_far_out(self) -> bool:
         """Discounting hides distant costs, but not a distant infeasibility: look further."""
         before = self.models.feasibility_cuts
-        bounded(self.models, lambda models: _long_pass(models, self.proof.inner.at_random))
+        bounded(self.models, lambda models: _long_pass(models, sampler(self.proof.inner.rng)))
         return self.models.feasibility_cuts > before
 
     def _walk(self, last: bool) -> bool:
@@ -96,7 +96,9 @@ class Referee:
     def _approximate(self, last: bool) -> None:
         if last or len(self.bounds) >= self.next_round:
             wanted = self.proof.paths_in_balance(len(self.bounds))
-            self.proof.approximate(max(2, wanted - self.proof.paths), self.settings.deadline)
+            self.proof.approximate(
+                max(2, wanted - self.proof.paths), self.settings.deadline, cut=True
+            )
             self.gaps.append(self.proof.gap())
             near = self.gaps[-1] < 1.25 * self.settings.tolerance
             self.next_round = math.ceil(len(self.bounds) * (1.4 if near else 2))

@@ -16,7 +16,7 @@ from ..core.errors import UnboundedError
 from ..core.scaling import FAR
 from ..engines.interface import OPTIMAL, UNBOUNDED, Batch
 from ..engines.solver import Solver
-from .passes import Visit, backward_pass, follow, forward_pass
+from .passes import Visit, backward_pass, forward_pass, sampler
 from ..policy.models import Models
 from ..policy.stage import Runaway
 
@@ -41,16 +41,13 @@ def bounded(
 
 
 def _cure(models: Models, runaway: Runaway, pending: tuple[int, ...]) -> bool:
-    stage, rng = runaway.stage, np.random.default_rng(0)
+    stage, choose = runaway.stage, sampler(np.random.default_rng(0))
     ends = np.abs(
         np.concatenate(
             [v.base for s in models.stages for v in (s.program.lower, s.program.upper, s.program.b)]
         )
     )
     limit = max(FAR, 100 * ends[np.isfinite(ends)].max(initial=0.0))
-
-    def choose(models: Models, visit: Visit) -> list[Visit]:
-        return follow(models, visit, models.families[visit.node].draw(visit.node, rng.random(1)))
 
     for radius in 10.0 ** np.arange(1, np.log10(limit) + 1):
         idle = 0
