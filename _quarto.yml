@@ -8,7 +8,6 @@ format:
     theme: litera
     css: styles.css
     toc: true
-    html-math-method: katex
 
 website:
   title: ddp-nb

@@ -28,14 +28,24 @@ def defined(cell):
     return names or [ast.unparse(target) for target in targets]
 
 
+def fold(cell, summary):
+    cell.source = f'#| code-fold: true\n#| code-summary: "{summary}"\n{cell.source}'
+    cell.directives_ = {}
+
+
 def fold_exports(cell):
     """Fold an `export` cell under the names that it defines, where nbdev would drop it."""
-    if cell.cell_type != "code" or "export" not in cell.directives_ or "hide" in cell.directives_:
-        return
-    if names := defined(cell):
-        summary = f"Source of {', '.join(names)}"
-        cell.source = f'#| code-fold: true\n#| code-summary: "{summary}"\n{cell.source}'
-        cell.directives_ = {}
+    exported = cell.cell_type == "code" and cell.directives_.keys() & {"export", "hide"}
+    if exported == {"export"} and (names := defined(cell)):
+        fold(cell, f"Source of {', '.join(names)}")
+
+
+def fold_imports(cell):
+    """Fold a cell of several imports, so that a page starts with its prose."""
+    body = cell.parsed_() or []
+    only_imports = all(isinstance(node, ast.Import | ast.ImportFrom) for node in body)
+    if len(body) > 3 and only_imports and not cell.directives_:
+        fold(cell, "Imports")
 
 
 class Pages(processors.FilterDefaults):
@@ -47,6 +57,7 @@ class Pages(processors.FilterDefaults):
             processors.strip_ansi,
             processors.hide_line,
             fold_exports,
+            fold_imports,
             processors.rm_export,
             processors.clean_magics,
             processors.hide_,
