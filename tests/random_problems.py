@@ -33,10 +33,12 @@ class Recipe:
         self.risk = rng.choice(["neutral", "avar", "worst", "entropic"], p=[0.7, 0.15, 0.05, 0.1])
         self.markov = None
         if rng.random() < 0.2 and self.stages < 4:
-            counts = [1, *rng.integers(1, 3, self.stages)]
+            counts = [1, *rng.integers(1, 4, self.stages)]
             self.markov = [rng.dirichlet(np.ones(b), a) for a, b in itertools.pairwise(counts)]
-            if counts[-1] == counts[-2] == 2 and rng.random() < 0.5:
-                self.markov[-1] = np.array([[1.0, 0.0], [0.3, 0.7]])
+            self.outcomes = np.minimum(self.outcomes, 2)
+            for P in self.markov:  # some regimes cannot follow some others
+                P[(P < P.max(axis=1, keepdims=True)) & (rng.random(P.shape) < 0.4)] = 0.0
+                P /= P.sum(axis=1, keepdims=True)
 
     def build(self, stage, quantity=1.0, money=1.0):
         """One stage, with every quantity times `quantity` and every cost times `money`."""

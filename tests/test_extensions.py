@@ -23,6 +23,7 @@ from ddp_nb import (
     sddp,
     write,
 )
+from ddp_nb.methods.inner import Inner
 
 WEATHER = [[0.7, 0.3], [0.4, 0.6]]
 
@@ -173,6 +174,32 @@ def test_a_sample_mean_is_no_stopping_test_under_risk():
     assert sddp(problem, paths=20, iterations=3, seed=0).estimate is None
     with pytest.raises(ModelError, match="risk-adjusted"):
         sddp(problem, paths=20, statistical_gap=0.1)
+
+
+def test_regimes_that_cannot_follow_each_other():
+    def storage(stage):
+        price = stage.noise("price", [10, 20, 35][stage.regime] + np.array([-2, 2]))
+        gas = stage.state("gas", initial=2, lower=0, upper=4)
+        sold = stage.control("sold", lower=-1, upper=1)
+        stage.subject_to(gas.now == gas.before - sold)
+        stage.maximize(price * sold - cp.neg(sold))
+
+    banded = [[0.7, 0.3, 0], [0.2, 0.6, 0.2], [0, 0.4, 0.6]]
+    problem = Problem(storage, 4, markov=[banded[1:2], banded, banded, banded])
+    result, optimum = sddp(problem, seed=0), extensive(problem).bound
+    assert result.interval == pytest.approx((optimum, optimum))
+    assert Inner(result.policy._models).tighten(200) == pytest.approx(-optimum)
+
+
+@pytest.mark.parametrize("utility", [cp.sqrt, cp.log])
+def test_a_utility_that_grows_slowly_without_limit_has_no_ceiling(utility):
+    def herd(stage):
+        size = stage.state("size", initial=100, lower=0)
+        stage.subject_to(size.now == 2 * size.before)
+        stage.maximize(utility(size.before))
+
+    with pytest.raises(ModelError, match="`bound`"):
+        sddp(Problem(herd, 1, discount=0.5, repeat_from=1))
 
 
 def test_one_state_gives_a_cut_to_every_regime():

@@ -41,28 +41,40 @@ def check_sides(recipe, result, optimum, slack):
         assert low - slack <= optimum <= high + slack
 
 
+def reference(recipe, problem, money):
+    """The extensive form's verdict. The slow model of the recipe confirms a share of them."""
+    try:
+        status, optimum = "optimal", extensive(problem).bound / money
+    except (InfeasibleError, UnboundedError) as error:
+        status, optimum = "infeasible" if isinstance(error, InfeasibleError) else "unbounded", None
+        assert "stage" in str(error)
+    if recipe.seed < 72 or recipe.seed % 7 == 0 or status != "optimal":
+        other, value = recipe.reference()
+        if other == "unbounded" and recipe.none < math.inf:
+            pytest.skip("bounded only by 1e10, which the recipe's model leaves out")
+        if other in ("optimal", "infeasible", "unbounded"):
+            assert status == other
+            assert status != "optimal" or optimum == pytest.approx(value, rel=1e-6, abs=1e-6)
+    return status, optimum
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_problem(seed):
     recipe = Recipe(seed, KINDS[seed % len(KINDS)])
-    status, optimum = recipe.reference()
     powers = np.random.default_rng(seed).integers(-12, 10, 2) * (seed % 5 < 2)
     quantity, money = 10.0**powers
     with warnings.catch_warnings(action="ignore"):
         problem = recipe.problem(quantity, money)
+    status, optimum = reference(recipe, problem, money)
     if status in ("infeasible", "unbounded"):
-        if status == "unbounded" and recipe.none < math.inf:
-            pytest.skip("bounded only by 1e10, which the reference leaves out")
         error = InfeasibleError if status == "infeasible" else UnboundedError
-        for method, engine in [*runs(recipe, problem), (lambda engine: extensive(problem), None)]:
+        for method, engine in runs(recipe, problem):
             with pytest.raises(error, match="stage"):
                 method(engine=engine)
         return
-    if status != "optimal":
-        pytest.skip(f"the reference solver says {status}")
 
     size = money * max(abs(optimum), 1.0)
     optimum, slack = optimum * money, 1e-6 * size
-    assert extensive(problem).bound == pytest.approx(optimum, abs=slack)
     for method, engine in runs(recipe, problem):
         result = method(engine=engine)
         check_sides(recipe, result, optimum, slack)

@@ -92,6 +92,13 @@ class Varying:
         """Each entry's largest absolute value."""
         return Varying(np.abs(self.base), self.where, np.abs(self.values)).reduce(np.maximum)
 
+    def typical(self) -> Floats:
+        """Each entry's median absolute value, among the outcomes in which it is not zero."""
+        vector, sizes = np.abs(self.base), np.sort(np.abs(self.values), axis=0)
+        middle = (len(sizes) + (sizes == 0).sum(axis=0) - 1) // 2
+        vector[self.where] = sizes[middle, np.arange(len(self.where))]
+        return vector
+
     def pick(self, outcomes: Ints) -> Varying:
         """The same vector over a new list of outcomes, chosen from the present ones."""
         return (

@@ -5,13 +5,15 @@
 # %% ../../nbs/core/errors.ipynb #84b974ba
 from __future__ import annotations
 
+import inspect
 import math
+import warnings
 from numbers import Integral, Real
 from typing import Any
 
 # %% auto #0
-__all__ = ['DDPError', 'ModelError', 'InfeasibleError', 'UnboundedError', 'SolverError', 'FileFormatError', 'whole_number',
-           'real_number']
+__all__ = ['DDPError', 'ModelError', 'InfeasibleError', 'UnboundedError', 'SolverError', 'FileFormatError', 'warn',
+           'whole_number', 'real_number']
 
 # %% ../../nbs/core/errors.ipynb #5f701b82
 class DDPError(Exception):
@@ -38,6 +40,13 @@ class SolverError(DDPError):
 
 class FileFormatError(DDPError, ValueError):
     """A file cannot be read or written."""
+
+# %% ../../nbs/core/errors.ipynb #7e3a6451
+def warn(message: str) -> None:
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("ddp_nb."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 # %% ../../nbs/core/errors.ipynb #2c848eb0
 def whole_number(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:

@@ -163,13 +163,16 @@ class _Family:
             loose = slice(program.equalities, program.linear_rows)
             firm[loose] = b.reduce(np.maximum)[loose] > 0
             firm[[i for i, cone in _blocks(program) if cone.kind == "soc"]] = False
-            right = b.largest()
+            right = b.typical()
             sizes.anchor(self.rows, np.where(right > 1e-15, right, 0.0), firm)
 
     def _state_bounds(self, sizes: Sizes) -> None:
         lower, upper = self.program.lower.reduce(np.maximum), self.program.upper.reduce(np.minimum)
         ends = np.abs(np.concatenate([self.lowest, self.highest]))
-        forced = np.maximum(np.maximum(lower, -upper), 0.0)
+        forced = np.maximum(
+            np.where(lower > 0, self.program.lower.typical(), 0.0),
+            np.where(upper < 0, self.program.upper.typical(), 0.0),
+        )
         ordinary = ((ends > 1e-3) & (ends < 1e8)).any()
         epsilon = ordinary & (forced > 0) & (forced < 1e-5)  # "strictly positive", not a size
         sizes.anchor(self.columns, np.where(epsilon, 0.0, forced), firm=True)

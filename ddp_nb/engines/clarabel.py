@@ -5,8 +5,8 @@
 # %% ../../nbs/engines/clarabel.ipynb #c7eed950
 from __future__ import annotations
 
+import math
 from functools import lru_cache
-from math import isqrt
 from typing import Any, NamedTuple, cast
 
 import clarabel
@@ -43,7 +43,7 @@ def _cone(cone: Cone) -> Any:
     if cone.kind == "exp":
         return clarabel.ExponentialConeT()
     if cone.kind == "psd":
-        return clarabel.PSDTriangleConeT(isqrt(2 * cone.size))
+        return clarabel.PSDTriangleConeT(math.isqrt(2 * cone.size))
     if cone.size == 3:
         return clarabel.PowerConeT(cone.exponents[0])
     return clarabel.GenPowerConeT([*cone.exponents[:-1], 1 - sum(cone.exponents[:-1])], 1)
@@ -63,6 +63,7 @@ _ACCURACY = {
 }
 _QUICK = ({"iterative_refinement_enable": False, "reduced_tol_feas": 1e-8, "max_iter": 50},)
 _CAREFUL: tuple[dict[str, Any], ...] = (
+    {},
     {},
     {"equilibrate_enable": False, "max_step_fraction": 0.9},
     {
@@ -100,8 +101,11 @@ class _Rows(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _rows(p: StageProgram, outcome: int, floor: float, ceiling: float) -> _Rows:
-    lower, upper = np.append(p.lower.at(outcome), floor), np.append(p.upper.at(outcome), ceiling)
+def _rows(p: StageProgram, outcome: int, floor: float, ceiling: float, unit: float) -> _Rows:
+    lower, upper = (
+        np.append(p.lower.at(outcome), floor),
+        np.append(p.upper.at(outcome), ceiling),
+    )
     fixed = np.abs(upper - lower) <= 1e-12
     low, high = (
         np.flatnonzero(np.isfinite(lower) & ~fixed),
@@ -113,13 +117,13 @@ def _rows(p: StageProgram, outcome: int, floor: float, ceiling: float) -> _Rows:
         clarabel.NonnegativeConeT(p.linear_rows - p.equalities),
         *map(_cone, p.cones),
     ]
+    # A dear variable must keep its bounds all the more exactly.
+    weights = np.clip(np.append(p.c.largest(), 0.0)[bounded] / unit, 1.0, 1e4)
     return _Rows(
         np.append(p.A.rows, p.height + np.arange(len(bounded))),
         np.append(p.A.columns, bounded),
-        np.concatenate(
-            [-p.A.entries.at(outcome), -np.ones(len(low)), np.ones(len(bounded) - len(low))]
-        ),
-        np.concatenate([-lower[low], upper[high], upper[fixed]]),
+        np.concatenate([-p.A.entries.at(outcome), -weights[: len(low)], weights[len(low) :]]),
+        weights * np.concatenate([-lower[low], upper[high], upper[fixed]]),
         [
             *cones,
             clarabel.NonnegativeConeT(len(low) + len(high)),
@@ -129,11 +133,15 @@ def _rows(p: StageProgram, outcome: int, floor: float, ceiling: float) -> _Rows:
             (len(lower), len(lower)),
             p.P.rows[half],
             p.P.columns[half],
-            p.P.entries.at(outcome)[half],
+            p.P.entries.at(outcome)[half] / unit,
         ),
     )
 
 # %% ../../nbs/engines/clarabel.ipynb #aba24c3f
+def _size(theta: float) -> float:
+    return 1.0 if abs(theta) < 32 else 2.0 ** (math.frexp(theta)[1] - 5)
+
+
 class ClarabelSession(Session):
     """A stage in a Clarabel solver."""
 
@@ -141,6 +149,9 @@ class ClarabelSession(Session):
         super().__init__(program, discount, future)
         p = program
         self.rebuilt = p.A.entries.varies or p.P.entries.varies or p.lower.varies or p.upper.varies
+        self.size = _size(
+            future.table[0, future.used - 1] if future.used else 0.0
+        )  # the unit of theta
         self.since = np.zeros(future.used)  # when each cut was taken in
         self.q, self.solver = np.concatenate([p.c.base, [discount]]), cast(Any, None)
 
@@ -155,10 +166,15 @@ class ClarabelSession(Session):
         super().hold(cuts)
         self.since[cuts], self.solver = self.solves, None
 
-    def _build(self, outcome: int, rhs: Floats, q: Floats, settings: Any) -> None:
-        p, held, cuts = self.program, self.held, self.entries[:, self.held]
+    def _build(self, outcome: int, rhs: Floats, q: Floats, settings: Any, unit: float) -> None:
+        """Make the solver, with costs counted in `unit`s."""
+        p, held, cuts, q = self.program, self.held, self.entries[:, self.held], q.copy()
+        cuts[0] *= self.size
+        q[-1] *= self.size
+        q /= unit
+        floor = self.floor / self.size
         own = _rows(
-            p, outcome if self.rebuilt else 0, self.floor, np.inf if self.discount else self.floor
+            p, outcome if self.rebuilt else 0, floor, np.inf if self.discount else floor, unit
         )
         first = p.height + len(own.ends)
         rows = np.concatenate([own.rows, np.arange(first, first + len(held)).repeat(len(cuts))])
@@ -180,27 +196,50 @@ class ClarabelSession(Session):
         )
 
     def run(self, outcome: int, rhs: Floats, careful: bool) -> Answer:
+        answer = self._attempt(outcome, rhs, careful)
+        if (
+            answer.status == OPTIMAL
+            and self.program.cones
+            and (size := np.abs(answer.x[:-1]).max()) > 1e6
+            and size > 1e6 * np.abs(self.h).max()
+        ):
+            return Answer(UNBOUNDED)  # along no ray, as log x is; the solver merely gave up far out
+        if answer.status == OPTIMAL and not 1 / 64 <= _size(answer.x[-1]) / self.size <= 8:
+            self.size, self.solver = _size(answer.x[-1]), None
+            return self._attempt(outcome, rhs, careful)
+        return answer
+
+    def _attempt(self, outcome: int, rhs: Floats, careful: bool) -> Answer:
         p, q, answer = self.program, self.q, Answer(FAILED)
         if p.c.varies:
             q[p.c.where] = p.c.values[outcome]
-        for settings in _SETTINGS[careful]:
+        dearest = (
+            max(np.abs(q).max(), np.abs(self.entries[:, self.held]).max(initial=0.0))
+            if careful
+            else 1.0
+        )
+        for attempt, settings in enumerate(_SETTINGS[careful]):
+            unit = dearest / 10 if attempt % 2 and dearest > 100 else 1.0
+            believable = careful and dearest / unit <= 1e3
             if careful or self.rebuilt or self.solver is None:
-                self._build(outcome, rhs, q, settings)
+                self._build(outcome, rhs, q, settings, unit)
             else:
                 self.h[: p.height] = -rhs
                 self.solver.update(b=(self.h * self.factors).tolist())
                 if p.c.varies:
-                    self.solver.update(q=q.tolist())
+                    self.solver.update(q=[*q[:-1].tolist(), q[-1] * self.size])
             solution = self.solver.solve()
             status = str(solution.status)
             if status in ("Solved", "AlmostSolved"):
                 duals = (solution.z * self.factors)[self.wanted]
                 shortfall = max(solution.obj_val - solution.obj_val_dual, 0.0)
-                answer = Answer(OPTIMAL, np.array(solution.x), duals, shortfall)
-            elif careful and status == "PrimalInfeasible":
+                x = np.array(solution.x)
+                x[-1] *= self.size
+                answer = Answer(OPTIMAL, x, unit * duals, unit * shortfall)
+            elif believable and status == "PrimalInfeasible":
                 answer = Answer(INFEASIBLE)
-            elif careful and status == "DualInfeasible":  # unbounded, if it is feasible at all
-                self._build(outcome, rhs, 0 * q, settings)
+            elif believable and status == "DualInfeasible":  # unbounded, if it is feasible at all
+                self._build(outcome, rhs, 0 * q, settings, unit)
                 verdicts = {
                     "Solved": UNBOUNDED,
                     "AlmostSolved": UNBOUNDED,

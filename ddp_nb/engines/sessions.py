@@ -163,8 +163,8 @@ class SessionEngine(ABC):
             np.array([a.x for a in answers]),
             np.array([a.duals[: p.height] for a in answers]),
         )
-        x, e = solutions[:, :-1], p.e.table(outcomes)
-        terms = x * p.c.table(outcomes)
+        x, c, e = solutions[:, :-1], p.c.table(outcomes), p.e.table(outcomes)
+        terms = x * c
         if len(p.P.rows):
             terms += x * p.P.dots(outcomes, x) / 2
         cost = terms[:, :own].sum(axis=1) + (e * states).sum(axis=1) + p.d[outcomes]
@@ -175,6 +175,9 @@ class SessionEngine(ABC):
             - [a.shortfall for a in answers]
         )
         inside = np.minimum(np.maximum(x, p.lower.table(outcomes)), p.upper.table(outcomes))
+        cost += np.maximum((inside - x) * c, 0.0).sum(
+            axis=1
+        )  # nothing is gained by crossing a bound
         return np.concatenate(
             [
                 value[:, None],

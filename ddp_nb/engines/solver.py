@@ -54,7 +54,7 @@ class Solver:
     def __init__(
         self, program: StageProgram, discount: float, engine: str = "auto", inner: bool = False
     ) -> None:
-        self._arguments = (program, discount, inner)
+        self._arguments, self.inner = (program, discount, inner), inner
         self.engine = make_engine(choose(program, engine), *self._arguments)
         self._behind = _BEHIND[self.engine.name] if program.is_linear else ()
         rows = program.height + len(program.outgoing)

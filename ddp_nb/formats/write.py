@@ -6,14 +6,13 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..core.errors import ModelError
+from ..core.errors import ModelError, warn
 from ..core.graph import ROOT, Graph, Node, labels
 from .dependence import Dependence
 from .files import FilePath, save_json
@@ -147,10 +146,9 @@ def _scenarios(graph: Graph, document: Json) -> Json:
     for name, given in (step for scenario in scenarios for step in scenario):
         written = name in noise and document["subproblems"][document["nodes"][name]["subproblem"]]
         if not written or not set(given) <= noise[name] == set(written.get("random_variables", ())):
-            warnings.warn(
+            warn(
                 "The validation scenarios are left out, because their nodes or random variables "
-                "are not those of the written file.",
-                stacklevel=3,
+                "are not those of the written file."
             )
             return {}
     steps = [[{"node": n} | ({"support": s} if s else {}) for n, s in one] for one in scenarios]
@@ -166,9 +164,6 @@ def write(
         raise ModelError(f"`problem` must be a Problem, not {problem!r:.80}.")
     graph = problem._graph
     if graph.risk_averse:
-        warnings.warn(
-            "StochOptFormat cannot store a risk measure. Give it again as `read(path, risk=...)`.",
-            stacklevel=2,
-        )
+        warn("StochOptFormat cannot store a risk measure. Give it again as `read(path, risk=...)`.")
     document = _document(graph)
     save_json(document | _scenarios(graph, document), path)

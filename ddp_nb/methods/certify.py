@@ -57,6 +57,7 @@ def certify(
         policy=result.policy,
         epsilon=result.epsilon,
         path=result.path,
+        notes=(*new.notes, *(note for note in result.notes if "`epsilon`" in note)),
         seconds=result.seconds + new.seconds,
         solves=result.solves + new.solves,
         handovers=result.handovers + new.handovers,
@@ -77,6 +78,8 @@ def _tighten(proof: Proof, settings: Settings) -> None:
         started, before = time.perf_counter(), proof.upper
         proof.approximate(paths, settings.deadline)
         if proof.paths > 100 and not before - proof.upper > 1e-3 * (proof.upper - proof.lower):
+            break
+        if proof.upper == math.inf and proof.models.graph.cyclic and proof.paths > 2:
             break
         rounds_left = max(settings.deadline - time.perf_counter(), 0.0) / (
             time.perf_counter() - started

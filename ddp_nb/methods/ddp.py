@@ -61,7 +61,7 @@ class DDP:
         lower, upper = promised(models, trail), float(trail.costs[0])
         if upper < self.best_cost:
             self.best_cost, self.best_path = upper, path
-        if relative_gap(lower, upper, zero=1e-7 * models.cost_unit) <= self.tolerance:
+        if relative_gap(lower, upper, models.zero) <= self.tolerance:
             return Step(trail, "stalled" if models.assumed else "optimal", upper)
         backward_pass(models, trail)
         return Step(trail, None, upper)

@@ -14,9 +14,9 @@ from ..core.derived import with_loose_rows, without_cost
 from ..core.errors import InfeasibleError
 from ..core.graph import ROOT, labels
 from ..core.program import StageProgram
-from ..engines.interface import INFEASIBLE, OPTIMAL, Batch, Request, no_future
+from ..engines.interface import INFEASIBLE, OPTIMAL, Batch, Future, Request, no_future
 from ..engines.solver import Solver
-from ..policy.models import Models
+from ..policy.models import START, Models
 from ..policy.stage import COLD, StageModel
 
 # %% auto #0
@@ -25,28 +25,47 @@ __all__ = ['infeasibility']
 # %% ../../nbs/methods/infeasible.ipynb #b94bd56c
 def infeasibility(models: Models) -> InfeasibleError:
     """The error for a problem whose first stage has no solution."""
-    n, seen = ROOT, set()
-    while n in models.culprits and n not in seen:
-        seen.add(n)
-        n, outcome, state = models.culprits[n]
-        stage = models.stages[n]
-        if (
-            _alone(without_cost(stage.program), state / stage.scaling.incoming, outcome).status
-            == INFEASIBLE
-        ):
+    n, outgoing, before = ROOT, START, list[str]()
+    for _ in range(20 * models.depth):
+        family, batch = models.families[n], models.solve_branches(n, outgoing)
+        distances = np.where(
+            (batch.status[0] == INFEASIBLE) & (family.chances(n) > 0), batch.value[0], 0.0
+        )
+        if n != ROOT and not distances.any():
             break
+        k, outcome = family.locate(int(distances.argmax()))
+        n, state = family.children[k], family.wires[k].forward(outgoing)[0]
+        stage = models.stages[n]
+        best = _least_violation(stage, state, outcome)
+        if best.status != OPTIMAL or n not in models.families:
+            break
+        outgoing = best.x[None] * stage.cuts.state_units
+        if stage.program.outcomes > 1 or models.graph.has_regimes:
+            before.append(stage.situation(state[:0], outcome))
     words = f"The problem is infeasible: there is no solution in {stage.situation(state, outcome)}."
-    if len(seen) > 1:
-        words += " No decisions from stage 1 on can keep every scenario feasible."
+    if n not in models.graph.root.nodes or models.graph.cyclic:
+        words += " No earlier decisions can keep every scenario feasible."
+    if before:
+        words += (
+            f" This one comes through {'...; ' if len(before) > 4 else ''}{'; '.join(before[-4:])}."
+        )
     return InfeasibleError(words + _conflict(stage, state, outcome))
 
 
-def _alone(program: StageProgram, state: Floats, outcome: int) -> Batch:
-    """Solve a scaled program with no cuts."""
-    request = Request(
-        no_future(len(program.outgoing)), state[None], np.array([[outcome]]), COLD, program.outgoing
+def _least_violation(stage: StageModel, state: Floats, outcome: int) -> Batch:
+    table = np.ascontiguousarray(stage.cuts.table[:, np.flatnonzero(stage.cuts.is_feasibility)])
+    table[1] = 1.0  # theta is now the largest violation
+    return _solve(
+        without_cost(stage.program),
+        state / stage.scaling.incoming,
+        outcome,
+        Future(table, table.shape[1], 0.0),
     )
-    return Batch(Solver(program, 0.0).solve(request)[0][0, 0], len(state))
+
+
+def _solve(program: StageProgram, state: Floats, outcome: int, future: Future) -> Batch:
+    request = Request(future, state[None], np.array([[outcome]]), COLD, program.outgoing)
+    return Batch(Solver(program, 1.0).solve(request)[0][0, 0], len(state))
 
 # %% ../../nbs/methods/infeasible.ipynb #3b0eb496
 def _conflict(stage: StageModel, state: Floats, outcome: int) -> str:
@@ -62,8 +81,11 @@ def _conflict(stage: StageModel, state: Floats, outcome: int) -> str:
         return f" The bounds of {', '.join(names) or 'a variable'} contradict each other."
     rows = np.arange(p.height)
     identity = VaryingMatrix((p.height, p.height), rows, rows, Varying.fixed(np.ones(p.height)))
-    batch = _alone(
-        with_loose_rows(replace(p, B=identity)), p.B.dot(0, state / stage.scaling.incoming), 0
+    batch = _solve(
+        with_loose_rows(replace(p, B=identity)),
+        p.B.dot(0, state / stage.scaling.incoming),
+        0,
+        no_future(len(p.outgoing)),
     )
     if batch.status != OPTIMAL or batch.value < 1e-9:
         return ""

@@ -15,6 +15,7 @@ from ..core.arrays import Floats
 from ..core.graph import ROOT
 from ..core.horizon import spans
 from ..core.program import linear_program
+from ..core.risk import weigh
 from ..core.wiring import Family
 from ..engines.interface import OPTIMAL, Batch, Engine, Future, Request
 from ..engines.solver import Solver
@@ -46,7 +47,7 @@ def bellman(
         if child in futures and futures[child].used
     }
     batch = models.solve_branches(family.parents[0], points, usable)
-    lost = [child in futures and child not in usable for child in family.children]
+    lost = [child in models.families and child not in usable for child in family.children]
     costs = np.where(
         (batch.status == OPTIMAL) & ~np.repeat(lost, np.diff(family.starts)), batch.value, np.inf
     )
@@ -97,7 +98,11 @@ def towards_the_gap(
         [_gaps(models, child, batch, futures) for child, batch in zip(family.children, batches)]
     )
     widest = np.where(gaps < np.inf, gaps, 0.0).max(axis=1, keepdims=True) + 1e-9 * models.cost_unit
-    totals = np.cumsum(family.chances(visit.node) * np.clip(gaps / widest, 1e-6, 1e3), axis=1)
+    chances = np.tile(family.chances(visit.node), (len(gaps), 1))
+    if (measure := models.graph.risk_after(visit.node)) is not None:  # bad outcomes weigh more
+        for row, costs in zip(chances, np.hstack([batch.value for batch in batches])):
+            row[row > 0] = 0.25 * row[row > 0] + weigh(measure, costs[row > 0], row[row > 0])[1]
+    totals = np.cumsum(chances * np.clip(gaps / widest, 1e-6, 1e3), axis=1)
     branches = (totals <= rng.random((len(gaps), 1)) * totals[:, -1:]).sum(axis=1)
     visits = []
     for k, rows, outcomes in family.split(branches):
@@ -123,7 +128,9 @@ class Inner:
 
     def __init__(self, models: Models) -> None:
         self.models, self.rng = models, np.random.default_rng(0)
-        nodes = [n for n in reversed(models.graph.backward_order) if n in models.families]
+        nodes = sorted(
+            set(models.families) - {ROOT}, key=lambda n: (models.graph.nodes[n].stage, n)
+        )
         self.visited = {models.families[n]: models.stages[n].cuts.points[:0] for n in nodes}
         self.points: dict[Family, Floats] = {}
         self.values: dict[int, Floats] = {}

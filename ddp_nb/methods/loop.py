@@ -95,6 +95,8 @@ def conclude(proof: Proof, status: Status, history: list[Record], settings: Sett
     models = proof.models
     if status != "interrupted" and proof.proven_gap <= settings.tolerance:
         status = "optimal"
+    elif status == "optimal":
+        status = "stalled"
     if proof.doubts_floor() and status == "optimal":
         status = "stalled"  # the model contradicts what its author believes of it
     last = _record(proof, len(history), history[-1].estimate if history else None, settings.started)

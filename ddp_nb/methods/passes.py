@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..core.arrays import Floats, Ints
 from ..core.graph import ROOT
 from ..core.risk import weigh
-from ..engines.interface import OPTIMAL, Batch
+from ..engines.interface import INFEASIBLE, OPTIMAL, Batch
 from ..policy.models import START, Models
 from ..policy.stage import COLD
 
@@ -154,14 +154,12 @@ def _cut_off(
     models: Models, n: int, states: Floats, batch: Batch, chances: Floats
 ) -> NDArray[np.bool_]:
     """Add the feasibility cuts that `batch` calls for, and say where an ordinary cut is valid."""
-    family, usable = models.families[n], np.empty(len(states), bool)
+    usable = np.empty(len(states), bool)
     usable[:] = all(models.stages[child].cuts.has_model for child in models.graph.after(n).nodes)
     if np.count_nonzero(batch.status):
-        distances = np.where((batch.status != OPTIMAL) & (chances > 0), batch.value, 0.0)
+        distances = np.where((batch.status == INFEASIBLE) & (chances > 0), batch.value, 0.0)
         for row in np.flatnonzero(distances.any(axis=1)):
             branch, state, usable[row] = int(distances[row].argmax()), states[row : row + 1], False
-            k, outcome = family.locate(branch)
-            models.culprits[n] = (family.children[k], outcome, family.wires[k].forward(state)[0])
             if n != ROOT:
                 models.stages[n].cuts.add(
                     state, batch.value[row, [branch]], batch.slope[row, [branch]], feasibility=True
@@ -182,5 +180,5 @@ def lower_bound(models: Models) -> float:
     """The bound that the cuts prove: -inf before there is one, inf if the problem is infeasible."""
     batch, chances = models.solve_branches(ROOT, START), models.families[ROOT].probabilities[0]
     if not _cut_off(models, ROOT, START, batch, chances)[0]:
-        return np.inf if batch.status.any() else -np.inf
+        return np.inf if (batch.status == INFEASIBLE).any() else -np.inf
     return models.graph.root.discount * float(average(models, ROOT, batch, chances)[0][0])

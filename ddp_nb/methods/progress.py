@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .result import Record, relative_gap
+from ..policy.estimate import brief
 
 # %% auto #0
 __all__ = ['describe', 'progress_bar']
@@ -19,11 +20,11 @@ __all__ = ['describe', 'progress_bar']
 # %% ../../nbs/methods/progress.ipynb #67dc913c
 def describe(record: Record) -> str:
     """The bounds, in a few words."""
-    words = f"bound {record.bound:,.8g}"
+    words = f"bound {record.bound:,.9g}"
     if math.isfinite(gap := relative_gap(record.low, record.high)):
         words += f", proven gap {100 * gap:.3g}%"
     if record.estimate:
-        words += f", sampled {record.estimate.mean:,.6g} ± {record.estimate.half_width:,.3g}"
+        words += f", sampled {brief(record.estimate)}"
     return words
 
 

@@ -6,9 +6,8 @@
 from __future__ import annotations
 
 import math
-import warnings
 
-from ..core.errors import SolverError
+from ..core.errors import SolverError, warn
 from .infeasible import infeasibility
 from .inner import Inner
 from .passes import forward_pass, lower_bound, sampler, start
@@ -28,7 +27,7 @@ class Proof:
         self.models, self.lower, self.upper = models, -math.inf, math.inf
         self.walk: Walk | None = None  # the latest exact evaluation
         self.inner, self.paths = Inner(models), 0
-        self.zero = 1e-7 * models.cost_unit  # smaller costs cannot be told from 0
+        self.noise = 1e-7 * models.cost_unit  # smaller costs are within the solvers' tolerances
 
     def raise_lower(self) -> None:
         lower = bounded(self.models, lower_bound)
@@ -41,14 +40,15 @@ class Proof:
         """Take note of an attainable cost."""
         self.upper = min(self.upper, upper)
         if (
-            self.lower - self.upper > 1e-5 * abs(self.upper) + 100 * self.zero
+            self.lower - self.upper > 1e-5 * abs(self.upper) + 100 * self.noise
             and not self.models.assumed
         ):
             low, high = sorted(self.models.graph.sign * side for side in (self.lower, self.upper))
             raise SolverError(
                 f"The two bounds have crossed ({low:.9g} and {high:.9g}), so one of them is wrong. "
                 "The cause is a "
-                "numerical failure, cuts imported from another problem, or a risk measure that is not convex."
+                "numerical failure, cuts imported from another problem, or a risk measure that "
+                "is not convex or returns wrong weights."
             )
 
     def evaluate(self, deadline: float) -> None:
@@ -71,16 +71,28 @@ class Proof:
 
     def gap(self, upper: float | None = None) -> float:
         """The relative gap from the cuts' bound to `upper`, by default the best one."""
-        return relative_gap(self.lower, self.upper if upper is None else upper, self.zero)
+        return relative_gap(self.lower, self.upper if upper is None else upper, self.models.zero)
+
+    @property
+    def _in_the_noise(self) -> bool:
+        return self.models.zero < max(abs(self.lower), abs(self.upper)) < 100 * self.noise
 
     @property
     def proven_gap(self) -> float:
-        return math.inf if self.models.assumed else self.gap()
+        return (
+            relative_gap(*self.interval)
+            if self.models.assumed or self._in_the_noise
+            else self.gap()
+        )
 
     @property
     def interval(self) -> tuple[float, float]:
         low = -math.inf if self.models.assumed else min(self.lower, self.upper)
         high = self.upper if self.models.assumed else max(self.lower, self.upper)
+        if self._in_the_noise or (
+            0 < max(abs(low), abs(high)) <= self.models.zero and not self.models.is_vertex_exact
+        ):
+            low, high = low - self.noise, high + self.noise
         return (low, high) if self.models.graph.sense == "min" else (0.0 - high, 0.0 - low)
 
     def notes(self) -> list[str]:
@@ -94,6 +106,16 @@ class Proof:
             notes.append(
                 self.inner.obstacle
                 or "To prove the other side, use certify(result), or train with gap= (--gap)."
+            )
+        if self._in_the_noise:
+            notes.append(
+                "The optimum is tiny next to the model's costs and quantities, so the interval is widened "
+                "by the solvers' tolerances. Look for a state or a cost whose size changes greatly "
+                "between stages."
+            )
+        if self.models.failures and self.proven_gap > 1e-6:
+            notes.append(
+                f"{self.models.failures:,} solves failed numerically, and gave weaker cuts in their place."
             )
         if graph.risk_averse:
             notes.append("The objective is risk-adjusted: a simulated mean is no bound on it.")
@@ -118,7 +140,7 @@ class Proof:
         if graph.bound is None:
             return False
         floor, word = graph.sign * graph.bound, "floor" if graph.sense == "min" else "ceiling"
-        margin = 1e-6 * abs(floor) + self.zero
+        margin = 1e-6 * abs(floor) + self.noise
         attainable = self.walk.costs_to_go if self.walk else self.inner.values
         resting = self._resting_on(floor, margin) if self.models.assumed else set()
         for n, stage in enumerate(stages):
@@ -133,9 +155,6 @@ class Proof:
                 what += "" if self.models.assumed else " The result does not rest on it."
             else:
                 continue
-            warnings.warn(
-                f"The {word} `bound`={graph.bound:g} binds after {stage.where}. {what}",
-                stacklevel=4,
-            )
+            warn(f"The {word} `bound`={graph.bound:g} binds after {stage.where}. {what}")
             return True
         return False

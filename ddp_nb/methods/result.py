@@ -28,7 +28,7 @@ _MEANINGS = {
     "optimal": "the gap is proven to be within the tolerance",
     "statistical": "the sampled cost is near the bound, which is evidence and not proof",
     "saturated": "EDDP found no new point further than delta from a saturated one",
-    "stalled": "the bounds stopped moving, which proves nothing",
+    "stalled": "the bounds stopped moving, which is in itself no proof",
     "iteration_limit": "the iteration limit was reached",
     "time_limit": "the time limit was reached",
     "interrupted": "the run was interrupted, and its cuts are kept",
@@ -122,7 +122,8 @@ class Result:
                 )
             )
         work = (
-            f"{self.iterations:,} iterations, {self.solves:,} solves ({self.handovers:,} handed over), "
+            f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}, "
+            f"{self.solves:,} solves ({self.handovers:,} handed over), "
             if self.policy
             else ""
         )

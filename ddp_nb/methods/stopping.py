@@ -58,7 +58,7 @@ class Referee:
         if len(self.bounds) - self.last_cut_off[1] <= window:
             return False
         now, before = self.bounds[-1], self.bounds[-1 - window]
-        return now == before or now - before <= tolerance * abs(now) + self.proof.zero
+        return now == before or now - before <= tolerance * abs(now) + self.proof.noise
 
     def _stalled(self) -> bool:
         window = max(self.settings.patience, len(self.bounds) // 5)
@@ -78,7 +78,7 @@ class Referee:
         promising = (
             len(self.bounds) > 1
             and self.bounds[-1] - self.bounds[-2]
-            <= 10 * self.settings.tolerance * abs(self.bounds[-1]) + proof.zero
+            <= 10 * self.settings.tolerance * abs(self.bounds[-1]) + proof.noise
         )
         if not (last or stuck or models.solves >= self.next_walk * (1 if promising else 4)):
             return False

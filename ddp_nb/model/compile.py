@@ -268,7 +268,8 @@ class _Rewriter:
             raise ModelError(
                 f"{self.where.capitalize()} is not convex by cvxpy's rules: see "
                 f"`{_text(_culprit(term))}` in {what}. It must be convex jointly in incoming states, "
-                "outgoing states and controls, under every outcome."
+                "outgoing states and controls, under every outcome. A product of two of them never is. "
+                "If the term is convex, write it with one of cvxpy's atoms, such as square or norm."
             )
         self.slots += self._made.values()
         return _separated(tree, self.where, self.ties)

@@ -85,7 +85,7 @@ def numbers(
     if bad.any():
         index = tuple(np.argwhere(bad)[0])
         kind = "a missing value (NaN)" if np.isnan(values[index]) else "an infinite value"
-        raise ModelError(f"{what}: {kind}{_place(data, index)}. Give a number there.")
+        raise ModelError(f"{what}: there is {kind}{_place(data, index)}. Give a number there.")
     return values
 
 # %% ../../nbs/model/noise.ipynb #48abb560

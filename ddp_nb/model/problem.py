@@ -5,7 +5,6 @@
 # %% ../../nbs/model/problem.ipynb #08ec7b46
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.errors import ModelError, real_number, whole_number
+from ..core.errors import ModelError, real_number, warn, whole_number
 from ..core.graph import Graph, Node, Successors, make_graph
 from ..core.risk import per_stage
 from ..core.summary import html_table, text_table
@@ -74,10 +73,9 @@ def _sense(senses: dict[str, Literal["min", "max"] | None]) -> Literal["min", "m
     if not low and not high:
         raise ModelError("No stage has an objective. Call `stage.minimize` or `stage.maximize`.")
     if idle:
-        warnings.warn(
+        warn(
             f"There is no objective in {_listed(idle, '; ')}, so it counts as 0. "
-            f"If that is meant, call `stage.{'minimize' if low else 'maximize'}(0)`.",
-            stacklevel=4,
+            f"If that is meant, call `stage.{'minimize' if low else 'maximize'}(0)`."
         )
     return "min" if low else "max"
 
@@ -108,11 +106,10 @@ def _warn_of_free_states(graph: Graph) -> None:
             if not limited[column]:
                 free.setdefault(label, []).append(graph.where(n))
     if free:
-        warnings.warn(
+        warn(
             f"No constraint or bound limits `.now` of the state {_listed(map(repr, free))} in "
             f"{_listed(next(iter(free.values())), '; ')}, so the next stage may start from any "
-            "value. To carry a state through unchanged, add `state.now == state.before`.",
-            stacklevel=3,
+            "value. To carry a state through unchanged, add `state.now == state.before`."
         )
 
 # %% ../../nbs/model/problem.ipynb #67961ead

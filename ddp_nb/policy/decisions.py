@@ -16,10 +16,10 @@ from ..core.errors import InfeasibleError, ModelError, UnboundedError
 from ..core.graph import ROOT
 from ..core.risk import weigh
 from ..core.wiring import Wire
-from ..engines.interface import OPTIMAL, Batch
+from ..engines.interface import FAILED, OPTIMAL, Batch
 from .models import Models
 from .naming import by_name, nodes_at, pick_node, quoted, read_state, stage_number
-from .stage import Runaway, StageModel
+from .stage import Runaway, StageModel, unsolved
 
 # %% auto #0
 __all__ = ['Happening', 'only_value', 'happenings', 'solved', 'decide', 'node_before', 'values_after', 'cost_to_go']
@@ -76,6 +76,8 @@ def solved(
     """The policy's decisions, with all variables, or an error that explains why one is missing."""
     batch = _act(models, stage, states, outcomes)
     for row in np.flatnonzero(batch.status != OPTIMAL)[:1].tolist():
+        if batch.status[row] == FAILED:
+            raise unsolved(stage, states[row], outcomes[row])
         words, new = (
             stage.situation(states[row], outcomes[row]),
             stage.noise is not stage.node.noise,

@@ -14,7 +14,7 @@ from ..core.arrays import Floats
 from ..core.errors import ModelError
 
 # %% auto #0
-__all__ = ['Estimate', 'generator']
+__all__ = ['Estimate', 'brief', 'generator']
 
 # %% ../../nbs/policy/estimate.ipynb #10428031
 class Estimate(NamedTuple):
@@ -42,7 +42,13 @@ class Estimate(NamedTuple):
         )
 
     def __str__(self) -> str:
-        return f"{self.mean:,.7g} ± {self.half_width:,.7g} (95% confidence, {self.paths:,} paths)"
+        return f"{brief(self)} (95% confidence, {self.paths:,} paths)"
+
+
+def brief(estimate: Estimate) -> str:
+    """The mean and the half-width, to the place of the half-width's third digit."""
+    places = 2 - math.floor(math.log10(estimate.half_width)) if estimate.half_width > 0 else 300
+    return " ± ".join(f"{round(x, places):,.10g}" for x in estimate[:2])
 
 # %% ../../nbs/policy/estimate.ipynb #c49ca6ee
 def generator(seed: Any, *stream: int) -> np.random.Generator:

@@ -5,12 +5,11 @@
 # %% ../../nbs/policy/exchange.ipynb #79f7372e
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection
 
 import numpy as np
 
-from ..core.errors import ModelError
+from ..core.errors import ModelError, warn
 from ..core.graph import Graph, Node
 from ..formats.files import FilePath, load_place, save_json
 from ..formats.place import Place
@@ -66,10 +65,9 @@ def export_cuts(models: Models, path: FilePath) -> None:
         nodes.append({"node": name, "single_cuts": single, "multi_cuts": [], "risk_set_cuts": []})
     save_json(nodes, path)
     if lost := int(sum(stage.cuts.is_feasibility.sum() for stage in models.stages)):
-        warnings.warn(
+        warn(
             f"SDDP.jl's layout has no feasibility cuts, so {lost:,} were left out, and the exported "
-            "policy may run into an infeasible stage. `Policy.save` keeps them.",
-            stacklevel=3,
+            "policy may run into an infeasible stage. `Policy.save` keeps them."
         )
 
 # %% ../../nbs/policy/exchange.ipynb #1c87fcfe

@@ -52,11 +52,13 @@ def _minima(program: StageProgram, engine: str) -> Floats:
         np.zeros((1, 0)),
         np.arange(program.outcomes)[None],
         hints,
-        program.outgoing[:0],
+        np.arange(program.width),
     )
     batch = Batch(solver.solve(request)[0][0], 0)
     safe = batch.value - 1e-8 * (1 + np.abs(batch.value))
-    return np.where((batch.status == OPTIMAL) & (safe > -FAR), safe, -np.inf)
+    # A cone can be unbounded along no ray, as log x is. A solver then stops far out, and says "solved".
+    near = np.abs(batch.x).max(axis=1, initial=0.0) < (1e4 if program.cones else np.inf)
+    return np.where((batch.status == OPTIMAL) & (safe > -FAR) & near, safe, -np.inf)
 
 
 def _freed(stage: StageModel, box: Box) -> StageProgram:
@@ -172,18 +174,13 @@ def derive_floors(
         span = spans(graph)
         floors[span > 0] = min(0.0, *(costs.min() for costs in least.values())) * span[span > 0]
     for _ in range(20 if graph.cyclic else 1):
-        totals: dict[Family, Floats] = {}
         for n in graph.backward_order:
-            if family := families.get(n):
-                chances = family.chances(n)
-                if family not in totals or (chances == 0).any():
-                    totals[family] = np.concatenate(
-                        [least[c] + stages[c].discount * floors[c] for c in family.children]
-                    )
-                costs = totals[family][chances > 0]
+            if children := sorted(graph.after(n).nodes):
+                costs = np.concatenate(
+                    [least[c] + stages[c].discount * floors[c] for c in children]
+                )
+                chances, known = families[n].chances(n), np.isfinite(costs).all()
                 floors[n] = (
-                    weigh(graph.risk_after(n), costs, chances[chances > 0])[0]
-                    if np.isfinite(costs).all()
-                    else -np.inf
+                    weigh(graph.risk_after(n), costs, chances[chances > 0])[0] if known else -np.inf
                 )
     return floors

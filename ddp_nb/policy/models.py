@@ -16,7 +16,7 @@ from ..core.graph import Graph
 from ..core.horizon import depth, tree_size
 from ..core.scaling import choose_units
 from ..core.wiring import Family, families
-from ..engines.interface import SLOPE, Batch, Future
+from ..engines.interface import FAILED, SLOPE, STATUS, Batch, Future
 from ..engines.solver import choose
 from ..engines.workers import Job, Runner
 from .floors import derive_floors
@@ -74,11 +74,15 @@ class Models:
         )  # of a forward pass
         self.tree_size = tree_size(graph)
         self.is_quick = all(stage.engine_name == "simplex" for stage in self.stages)
+        self.is_vertex_exact = all(stage.engine_name != "clarabel" for stage in self.stages)
+        self.zero = self.cost_unit * (
+            1e-12 if self.is_vertex_exact else 1e-7
+        )  # what rounding makes of 0
         self.is_small = self.tree_size <= (100_000 if self.is_quick else 10_000)
         self.runner = Runner()
         self.iterations = 0  # over all the runs that made these cuts
         self.solves = self.handovers = self.feasibility_cuts = 0
-        self.culprits: dict[int, tuple[int, int, Floats]] = {}  # each node's last infeasible branch
+        self.failures = 0  # solves that gave a valid cut but no decision
         self._hints: dict[Any, Ints] = {}
 
     def adopt(self, other: Models) -> None:
@@ -110,6 +114,8 @@ class Models:
             self.solves += records.shape[0] * records.shape[1]
             self.handovers += handovers
             batches.append(stage.finish(job, records, everything))
+            if np.count_nonzero(records[..., STATUS]) and not job.solver.inner:
+                self.failures += int((batches[-1].status == FAILED).sum())
         return batches
 
     def act(

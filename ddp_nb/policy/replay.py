@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.arrays import Floats, Ints
-from ..core.errors import ModelError
+from ..core.errors import ModelError, warn
 from ..core.graph import ROOT, Graph, labels
 from .decisions import Happening, happenings, only_value
 from .models import Models
@@ -114,10 +113,7 @@ def _from_table(frame: Any, columns: Columns, axes: Mapping[str, int]) -> _Given
     if unknown := [x for x in parts if x not in known]:
         given = {str(x).split("[")[0] for x in parts}
         if absent := [x for x in axes if x.split("[")[0] not in given and x != columns.regime]:
-            warnings.warn(
-                f"The table has no {quoted(absent)}, and {quoted(unknown)} is not noise.",
-                stacklevel=5,
-            )
+            warn(f"The table has no {quoted(absent)}, and {quoted(unknown)} is not noise.")
     cells = {}
     for name, (rows, values) in parts.items():
         if name in axes:

@@ -8,13 +8,12 @@ from __future__ import annotations
 import base64
 import hashlib
 import json
-import warnings
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..core.cuts import CutPool
-from ..core.errors import DDPError
+from ..core.errors import DDPError, warn
 from ..core.graph import Graph
 from ..engines.solver import ENGINES
 from ..formats.files import FilePath, load_place, save_json
@@ -118,11 +117,10 @@ def _restored(document: Place, graph: Graph) -> Models:
         _probes[graph] = [nodes[key(node)]["probes"].value for node in graph.nodes]
     if _has_cuts(models) and doubtful:
         models.assumed = True
-        warnings.warn(
+        warn(
             f"The policy was saved under {made_by}, where {graph.where(doubtful[0])} compiled "
             "differently. Its optima agree wherever they were tried, but bounds from these cuts will "
-            "not count as proven.",
-            stacklevel=4,
+            "not count as proven."
         )
     return models
 

@@ -20,6 +20,7 @@ from ..core.program import StageProgram
 from ..core.scaling import FAR, Scaling, without_far_bounds
 from ddp_nb.engines.interface import (
     COST,
+    FAILED,
     INFEASIBLE,
     OPTIMAL,
     SLOPE,
@@ -35,7 +36,7 @@ from ..engines.solver import Solver, choose
 from ..engines.workers import Job
 
 # %% auto #0
-__all__ = ['COLD', 'NEARLY_FEASIBLE', 'Runaway', 'listing', 'StageModel']
+__all__ = ['COLD', 'NEARLY_FEASIBLE', 'Runaway', 'listing', 'StageModel', 'unsolved']
 
 # %% ../../nbs/policy/stage.ipynb #d16940e4
 COLD = np.zeros((0, 0), np.int64)  # hints that start every lane cold
@@ -144,7 +145,7 @@ class StageModel:
 
     def finish(self, job: Job, records: Floats, everything: bool = False) -> Batch:
         request, size = job.request, job.request.states.shape[1]
-        inner = job.solver is self._made.get(True)
+        inner = job.solver.inner
         if np.count_nonzero(records[..., STATUS]):
             records = self._explained(request, records, inner)
         if request.columns is not self.program.outgoing:
@@ -233,11 +234,17 @@ def _repair(stage: StageModel, state: Floats, outcome: int, columns: Ints) -> Fl
     def moved(batch: Batch) -> Floats:
         return batch.x[width : width + size] - batch.x[width + size :]
 
-    nearest = stage.side_solve(0.0, state, outcome)
-    if nearest.status == INFEASIBLE:
+    nearest, slack = (
+        stage.side_solve(0.0, state, outcome),
+        NEARLY_FEASIBLE * np.abs(state).max(initial=1.0),
+    )
+    if (
+        nearest.status == INFEASIBLE
+        and stage.side_solve(0.0, 0 * state, outcome).status == INFEASIBLE
+    ):
         record[STATUS], record[VALUE] = INFEASIBLE, 1.0
         return record
-    if nearest.status == OPTIMAL and nearest.value > NEARLY_FEASIBLE:
+    if nearest.status == OPTIMAL and nearest.value > slack:
         record[STATUS], record[VALUE], record[SLOPE : SLOPE + size] = (
             INFEASIBLE,
             nearest.value,
@@ -247,16 +254,23 @@ def _repair(stage: StageModel, state: Floats, outcome: int, columns: Ints) -> Fl
     start = state + moved(nearest) if nearest.status == OPTIMAL else state
     for price in (None, 1e2, 1e4, 1e6):
         batch = stage.side_solve(price, start, outcome)
-        if batch.status == OPTIMAL and (
-            price is None or np.abs(moved(batch)).sum() <= NEARLY_FEASIBLE
-        ):
+        if batch.status == OPTIMAL:
             record[VALUE], record[COST] = (
                 batch.value + min(float(batch.slope @ (state - start)), 0.0),
                 batch.cost,
             )
-            record[SLOPE:] = np.append(batch.slope, batch.x[columns])
-            return record
-    raise SolverError(
-        f"No engine could solve {stage.situation(state * stage.scaling.incoming, outcome)}. "
-        "Look there for coefficients of very different sizes in one constraint or in the objective."
+            record[SLOPE:], record[STATUS] = np.append(batch.slope, batch.x[columns]), FAILED
+            if price is None or np.abs(moved(batch)).sum() <= slack:
+                record[STATUS] = OPTIMAL
+                return record
+    if record[STATUS] == FAILED:
+        return record
+    raise unsolved(stage, state * stage.scaling.incoming, outcome)
+
+
+def unsolved(stage: StageModel, state: Floats, outcome: int) -> SolverError:
+    return SolverError(
+        f"No engine could solve {stage.situation(state, outcome)}. "
+        "Look there for a state that has grown out of all proportion, or for coefficients of very "
+        "different sizes in one constraint or in the objective."
     )
