@@ -40,12 +40,13 @@ def fold_exports(cell):
         fold(cell, f"Source of {', '.join(names)}")
 
 
-def fold_imports(cell):
-    """Fold a cell of several imports, so that a page starts with its prose."""
-    body = cell.parsed_() or []
-    only_imports = all(isinstance(node, ast.Import | ast.ImportFrom) for node in body)
-    if len(body) > 3 and only_imports and not cell.directives_:
-        fold(cell, "Imports")
+def fold_imports(notebook):
+    """Fold the cells of several imports, so that a page starts with its prose."""
+    for cell in notebook.cells:
+        body = cell.parsed_() or []
+        only_imports = all(isinstance(node, ast.Import | ast.ImportFrom) for node in body)
+        if len(body) > 3 and only_imports and not cell.directives_:
+            fold(cell, "Imports")
 
 
 class Pages(processors.FilterDefaults):
@@ -57,7 +58,6 @@ class Pages(processors.FilterDefaults):
             processors.strip_ansi,
             processors.hide_line,
             fold_exports,
-            fold_imports,
             processors.rm_export,
             processors.clean_magics,
             processors.hide_,
@@ -74,6 +74,8 @@ def main():
         if path == REFERENCE:
             CaptureShell(path).run_all(notebook, exc_stop=True)
         Pages()(notebook)
+        if path.parent.name != "guides":  # there the reader types along, and needs them
+            fold_imports(notebook)
         front = notebook.cells[0]  # smalldocs names a page after its notebook, and objects to this
         front.source = re.sub(r"^output-file: .*\n", "", front.source, flags=re.M)
         write_nb(notebook, path)
