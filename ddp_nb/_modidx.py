@@ -192,6 +192,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                      'ddp_nb.core.scaling.without_far_bounds': ( 'core/scaling.html#without_far_bounds',
                                                                                  'ddp_nb/core/scaling.py')},
             'ddp_nb.core.summary': { 'ddp_nb.core.summary._printable': ('core/summary.html#_printable', 'ddp_nb/core/summary.py'),
+                                     'ddp_nb.core.summary._with_code': ('core/summary.html#_with_code', 'ddp_nb/core/summary.py'),
                                      'ddp_nb.core.summary.html_table': ('core/summary.html#html_table', 'ddp_nb/core/summary.py'),
                                      'ddp_nb.core.summary.text_table': ('core/summary.html#text_table', 'ddp_nb/core/summary.py')},
             'ddp_nb.core.wiring': { 'ddp_nb.core.wiring.Family': ('core/wiring.html#family', 'ddp_nb/core/wiring.py'),

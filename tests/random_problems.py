@@ -37,7 +37,7 @@ class Recipe:
             self.markov = [rng.dirichlet(np.ones(b), a) for a, b in itertools.pairwise(counts)]
             self.outcomes = np.minimum(self.outcomes, 2)
             for P in self.markov:  # some regimes cannot follow some others
-                P[(P < P.max(axis=1, keepdims=True)) & (rng.random(P.shape) < 0.4)] = 0.0
+                P[(P.max(axis=1, keepdims=True) > P) & (rng.random(P.shape) < 0.4)] = 0.0
                 P /= P.sum(axis=1, keepdims=True)
 
     def build(self, stage, quantity=1.0, money=1.0):

@@ -152,7 +152,7 @@ def test_a_cluster_gives_the_same_result(run):
 def test_a_cluster_needs_dask(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     status, _, err = run("solve small.json --scheduler unused")
-    assert status == 2 and "ddp-nb[cluster]" in err
+    assert status == 2 and "dask[distributed]" in err
 
 
 def test_evaluate_writes_the_standard_result(run, folder, data):

@@ -233,6 +233,6 @@ def test_slopes_match_finite_differences(name, curve):
             (batch.value[1:4] - batch.value[0]) / step,
             (batch.value[0] - batch.value[4:]) / step,
         )
-        assert (left - 2e-3 <= batch.slope[0].T).all() and (batch.slope[0].T <= right + 2e-3).all()
+        assert (left - 2e-3 <= batch.slope[0].T).all() and (right + 2e-3 >= batch.slope[0].T).all()
         smooth += (right - left < 1e-2).sum()
     assert smooth > 0.8 * 15 * 3 * OUTCOMES  # the two sides mostly pin the slope down

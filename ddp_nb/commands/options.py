@@ -50,7 +50,7 @@ def workers_of(args: Namespace) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise ModelError(
-            "--scheduler needs Dask. Install it: pip install 'ddp-nb[cluster]'"
+            "--scheduler needs Dask. Install it: pip install 'dask[distributed]'"
         ) from None
     if not re.search(r".:\d+$", args.scheduler):
         raise ModelError(

@@ -85,7 +85,7 @@ class Graph:
     def stages(self) -> int:
         return len(self.risks)
 
-    @property
+    @cached_property
     def risk_averse(self) -> bool:
         return any(measure is not None for measure in self.risks)
 

@@ -5,6 +5,7 @@
 # %% ../../nbs/core/summary.ipynb #e377b056
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from html import escape
 
@@ -23,11 +24,15 @@ def text_table(title: str, rows: Sequence[tuple[str, str]]) -> str:
     return "\n".join(map(_printable, lines))
 
 
+def _with_code(text: str) -> str:
+    return re.sub(r"`(\w+)`", r"<code>\1</code>", escape(text))
+
+
 def html_table(title: str, rows: Sequence[tuple[str, str]]) -> str:
     """The same as an HTML table."""
     left = 'style="text-align: left"'
     body = "".join(
-        f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
+        f"<tr><th {left}>{escape(label)}</th><td {left}>{_with_code(text)}</td></tr>"
         for label, text in rows
     )
     return f"<table><caption {left}>{escape(title)}</caption>{body}</table>"

@@ -119,7 +119,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     def on_start(self, _: Any) -> None:
         if not self.announced:
             print(
-                "ddp-nb: compiling the simplex engine (once, under 30 s) ...",
+                "ddp-nb: compiling the simplex engine (once, about 20 s) ...",
                 file=sys.stderr,
                 flush=True,
             )

@@ -66,7 +66,7 @@ class Solver:
     def solve(self, request: Request) -> tuple[Floats, int]:
         """The records, and how many solves were handed over."""
         records = self.engine.solve(request)
-        if not records[..., STATUS].any():
+        if not np.count_nonzero(records[..., STATUS]):
             return records, 0
         handed_over = int((records[..., STATUS] == FAILED).sum())
         for name in self._behind:

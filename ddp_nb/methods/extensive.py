@@ -268,9 +268,14 @@ def _optimum(
     free = np.abs(bounds[1] - bounds[0]) > 1e-12
     for at, side, sign in ((free, bounds[0], 1), (free, bounds[1], -1), (~free, bounds[0], 0)):
         if len(index := np.flatnonzero(at & np.isfinite(side))):
+            shrink = sign / np.maximum(
+                -sign * side[index] / 1e3, 1.0
+            )  # or it would set the tolerance
             constraints = [
                 *constraints,
-                sign * (x[index] - side[index]) >= 0 if sign else x[index] == side[index],
+                cp.multiply(shrink, x[index] - side[index]) >= 0
+                if sign
+                else x[index] == side[index],
             ]
     problem, status = cp.Problem(cp.Minimize(boost * objective), constraints), "solver_error"
     exact = {f"tol_{name}": 1e-10 for name in ("gap_abs", "gap_rel", "feas")}
@@ -296,6 +301,8 @@ def _optimum(
             status = problem.status
             if status in ("optimal", "optimal_inaccurate"):
                 return "optimal", float(problem.solution.opt_val) / boost
+            if status in ("infeasible", "unbounded") and options.get("presolve") != "on":
+                break
     return status, np.nan
 
 
@@ -334,7 +341,8 @@ def extensive(problem: Problem) -> Result:
     )  # so that unlikely scenarios stay above the solver's tolerance
     status, value = _optimum(objective, constraints, x, near, boost)
     if (near != bounds).any() and (
-        status != "optimal" or (outward * (x.value - bounds) > 0)[near != bounds].any()
+        status not in ("optimal", "infeasible")
+        or (status == "optimal" and (outward * (x.value - bounds) > 0)[near != bounds].any())
     ):
         status, value = _optimum(objective, constraints, x, bounds, boost)
     if status != "optimal":

@@ -30,7 +30,10 @@ class Referee:
         self.bounds: list[float] = []
         self.gaps: list[float] = []  # after each round of the inner approximation
         self.last_cut_off = (0, 0)  # the number of feasibility cuts, and when it last grew
-        self.next_walk = 0  # a number of solves
+        self.next_walk = min(self.models.tree_size, 1000) / 4  # a number of solves
+        self.cold = (
+            1 + max(stage.program.height for stage in self.models.stages) / 4
+        )  # in warm solves
         self.next_round = 16  # a number of iterations
 
     def limit(self, iterations: int) -> Status | None:
@@ -84,7 +87,9 @@ class Referee:
             return False
         before = models.solves
         proof.evaluate(self.settings.deadline + 0.1)
-        self.next_walk = models.solves + max(models.solves - before, models.solves // 10)
+        self.next_walk = models.solves + max(
+            min(self.cold, 10) * (models.solves - before), models.solves / 10
+        )
         if (walk := proof.walk) is None:
             return False
         if proof.gap(walk.cost) <= self.settings.tolerance:
