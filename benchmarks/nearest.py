@@ -1,6 +1,6 @@
 """The share of an EDDP iteration that goes on nearest-point search, with 100,000 points a stage.
 
-Run `python benchmarks/nearest.py`. The saturated sets are filled with states that the policy really
+The saturated sets are filled with states that the policy really
 reaches, so that the candidates fall among them.
 """
 
@@ -52,11 +52,11 @@ def searching_share(problem):
     return seconds / ITERATIONS, sum(spent) / seconds
 
 
-if __name__ == "__main__":
+def nearest():
     for name, problem in {
         "reservoir, 1 state, 82 outcomes": examples.reservoir(stages=8, outcomes=82),
         "hydrothermal, 4 states, 82 outcomes": examples.hydrothermal(stages=8),
         "hydrothermal, 10 states, 82 outcomes": examples.hydrothermal(reservoirs=10, stages=8),
     }.items():
         seconds, share = searching_share(problem)
-        print(f"{name}: {1e3 * seconds:.2f} ms an iteration, {share:.0%} of it searching")
+        yield {"problem": name, "ms per iteration": 1e3 * seconds, "share spent searching": share}

@@ -12,6 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import growth
+import nearest
 import parallel
 import speed
 from problems import NoData
@@ -28,6 +29,7 @@ SECTIONS = {
         growth.long_run,
         growth.tenfold,
         growth.processes,
+        nearest.nearest,
         parallel.threads,
         parallel.cluster,
     )

@@ -200,6 +200,92 @@ def test_a_problem_with_no_floor_to_derive():
         solves_to(Problem(build, stages=2), -4, ["auto"])
 
 
+@pytest.mark.parametrize("position", [0, 13, 39])
+def test_a_state_that_only_an_uncommon_outcome_bounds(position):
+    def build(stage):
+        sold = stage.state("sold", initial=0, lower=0)
+        if stage.t == 2:
+            stage.subject_to(sold.now == stage.noise("claim", np.eye(40)[position]) * sold.before)
+        stage.maximize([sold.now, 0, -80 * cp.pos(sold.before - 10)][stage.t - 1])
+
+    with warnings.catch_warnings(action="ignore"):
+        assert sddp(Problem(build, stages=3), seed=0).bound == pytest.approx(10)
+
+
+def test_one_huge_state_does_not_loosen_the_others():
+    def build(stage):
+        fund, stock = (
+            stage.state("fund", initial=1, lower=0),
+            stage.state("stock", initial=0, lower=0, upper=2),
+        )
+        stage.subject_to(fund.now == 2 * fund.before)
+        if stage.t > 1:
+            stage.subject_to(stock.now == stock.before - (stage.t == 30))
+        stage.minimize((stage.t == 1) * stock.now)
+
+    assert sddp(Problem(build, stages=30)).bound == pytest.approx(1)
+
+
+def test_growth_that_defeats_the_extensive_form_is_reported():
+    def build(stage):
+        wealth, spent = stage.state("wealth", initial=1, lower=0), stage.control("spent", lower=0)
+        stage.subject_to(wealth.now == 2.1 * wealth.before - spent)
+        stage.maximize(spent)
+
+    problem = Problem(build, stages=40, discount=0.5)
+    assert ddp(problem).bound == pytest.approx(2.1 * 1.05**39)
+    with pytest.raises(SolverError, match="magnitudes"):
+        extensive(problem)
+
+
+@pytest.mark.parametrize("wealth", [1e-12, 1, 1e9])
+def test_log_utility_survives_an_empty_purse(wealth):
+    def build(stage):
+        purse, spent = (
+            stage.state("purse", initial=wealth, lower=0),
+            stage.control("spent", lower=0),
+        )
+        stage.subject_to(
+            purse.now + spent
+            == (stage.noise("luck", [0.8, 1.25]) if stage.t > 1 else 1) * purse.before
+        )
+        stage.maximize(cp.log(spent))
+
+    solves_to(Problem(build, stages=3), 3 * math.log(wealth / 3), ["auto"])
+
+
+@pytest.mark.parametrize("utility", [cp.log, cp.sqrt])
+@pytest.mark.parametrize("method", [sddp, extensive])
+def test_a_forgotten_budget_under_concave_utility(method, utility):
+    with pytest.raises(UnboundedError, match="stage"):
+        method(Problem(lambda stage: stage.maximize(utility(stage.control("spent", lower=1))), 2))
+
+
+def test_a_rare_giant_does_not_set_the_scale():
+    solves_to(newsvendor([2, 6, 1e9], [0.5, 0.5 - 1e-9, 1e-9], most=None), 9, ("simplex", "highs"))
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e12])
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_huge_penalty_next_to_small_costs(penalty, engine):
+    problem = newsvendor(
+        extra=lambda stage: penalty * cp.sum(stage.control("slack", 5, lower=0, upper=1))
+    )
+    low, high = sddp(problem, engine=engine, iterations=20, seed=0).interval
+    assert low - 1e-6 <= 6 <= high + 1e-6 and high - low < (1e-2 if engine == "clarabel" else 1e-6)
+
+
+def test_an_optimum_lost_in_rounding_is_not_called_optimal():
+    def build(stage):
+        dose = stage.state("dose", initial=1, lower=0)
+        stage.subject_to(dose.now == stage.noise("decay", [0.05, 0.15]) * dose.before)
+        stage.minimize(1e10 * dose.now * (stage.t == 10))
+
+    result = sddp(Problem(build, stages=10), iterations=20, seed=0)
+    assert result.status != "optimal" and result.interval[0] <= 1 <= result.interval[1]
+    assert "tiny" in result.notes[0]
+
+
 def test_states_on_the_edge_of_their_bounds():
     def build(stage):
         level = stage.state("level", initial=0.7 + 0.1, lower=0.8)

@@ -78,6 +78,11 @@ def test_gap_finds_a_cost_that_sampling_misses():
     assert sddp(problem, seed=0).bound == pytest.approx(15)  # and it is only "stalled"
 
 
+def test_an_accepted_gap_stays_optimal():
+    result = sddp(examples.reservoir(stages=20), gap=0.05, seed=0)
+    assert (result.status, certify(result).status) == ("optimal", "optimal")
+
+
 def test_running_out_of_time_is_said():
     result = certify(sddp(examples.reservoir(stages=20), iterations=5, seed=0), time_limit=0)
     assert result.interval[1] == np.inf and "time limit" in result.notes[0]

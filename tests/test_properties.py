@@ -73,6 +73,12 @@ def test_random_problem(seed):
                 method(engine=engine)
         return
 
+    if recipe.open_state and recipe.risk in ("worst", "entropic"):
+        neutral = Recipe(seed, recipe.kind)
+        neutral.risk = "neutral"
+        if neutral.reference()[0] == "unbounded":
+            pytest.skip("a stage is unbounded in an outcome that this risk measure overlooks")
+
     size = money * max(abs(optimum), 1.0)
     optimum, slack = optimum * money, 1e-6 * size
     for method, engine in runs(recipe, problem):

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 from scipy.sparse.linalg import spsolve
 
 from .arrays import Floats, Sparse
@@ -16,7 +17,7 @@ from .errors import ModelError
 from .graph import ROOT, Graph
 
 # %% auto #0
-__all__ = ['tree_size', 'depth', 'spans']
+__all__ = ['tree_size', 'depth', 'recurring', 'spans']
 
 # %% ../../nbs/core/horizon.ipynb #264ba67b
 def tree_size(graph: Graph) -> float:
@@ -55,6 +56,14 @@ def depth(graph: Graph, tolerance: float, most: int = 100_000) -> int:
         ):
             return steps
     return most
+
+
+def recurring(graph: Graph) -> NDArray[np.bool_]:
+    """For each node, whether it is on a cycle or after one."""
+    onward, alive = _transitions(graph).T.tocsr(), np.ones(len(graph.nodes), bool)
+    while ((reached := onward @ alive > 0) != alive).any():
+        alive = reached
+    return alive
 
 # %% ../../nbs/core/horizon.ipynb #a5c489cd
 def spans(graph: Graph) -> Floats:

@@ -61,32 +61,27 @@ _ACCURACY = {
     "reduced_tol_gap_rel": 1e-7,
     "reduced_tol_feas": 1e-7,
 }
-_QUICK = ({"iterative_refinement_enable": False, "reduced_tol_feas": 1e-8, "max_iter": 50},)
-_CAREFUL: tuple[dict[str, Any], ...] = (
-    {},
-    {},
-    {"equilibrate_enable": False, "max_step_fraction": 0.9},
-    {
-        "static_regularization_constant": 1e-11,
-        "max_step_fraction": 0.8,
-        "min_switch_step_length": 0.01,
-    },
-    {
-        "static_regularization_constant": 1e-7,
-        "max_step_fraction": 0.7,
-        "iterative_refinement_max_iter": 50,
-    },
-)
 
 
-def _settings(changes: dict[str, Any]) -> Any:
+def _settings(**changes: Any) -> Any:
     settings = clarabel.DefaultSettings()
     for name, value in (_ACCURACY | changes).items():
         setattr(settings, name, value)
     return settings
 
 
-_SETTINGS = {False: [_settings(s) for s in _QUICK], True: [_settings(s) for s in _CAREFUL]}
+_QUICK = _settings(iterative_refinement_enable=False, reduced_tol_feas=1e-8, max_iter=50)
+_CAREFUL = (
+    _settings(),
+    _settings(tol_feas=1e-12, tol_gap_abs=1e-12, tol_gap_rel=1e-12),
+    _settings(equilibrate_enable=False, max_step_fraction=0.9),
+    _settings(
+        static_regularization_constant=1e-11, max_step_fraction=0.8, min_switch_step_length=0.01
+    ),
+    _settings(
+        static_regularization_constant=1e-7, max_step_fraction=0.7, iterative_refinement_max_iter=50
+    ),
+)
 
 # %% ../../nbs/engines/clarabel.ipynb #2f9d1f52
 class _Rows(NamedTuple):
@@ -149,9 +144,7 @@ class ClarabelSession(Session):
         super().__init__(program, discount, future)
         p = program
         self.rebuilt = p.A.entries.varies or p.P.entries.varies or p.lower.varies or p.upper.varies
-        self.size = _size(
-            future.table[0, future.used - 1] if future.used else 0.0
-        )  # the unit of theta
+        self.size = _size(self.cuts[0, -1] if future.used else 0.0)  # the unit of theta
         self.since = np.zeros(future.used)  # when each cut was taken in
         self.q, self.solver = np.concatenate([p.c.base, [discount]]), cast(Any, None)
 
@@ -166,12 +159,13 @@ class ClarabelSession(Session):
         super().hold(cuts)
         self.since[cuts], self.solver = self.solves, None
 
-    def _build(self, outcome: int, rhs: Floats, q: Floats, settings: Any, unit: float) -> None:
-        """Make the solver, with costs counted in `unit`s."""
-        p, held, cuts, q = self.program, self.held, self.entries[:, self.held], q.copy()
+    def _build(
+        self, outcome: int, rhs: Floats, q: Floats, settings: Any, unit: float, span: float
+    ) -> None:
+        """Make the solver, with costs counted in `unit`s and everything in `span`s."""
+        p, held, cuts, self.cost = self.program, self.held, self.entries[:, self.held], q / unit
         cuts[0] *= self.size
-        q[-1] *= self.size
-        q /= unit
+        self.cost[-1] *= self.size
         floor = self.floor / self.size
         own = _rows(
             p, outcome if self.rebuilt else 0, floor, np.inf if self.discount else floor, unit
@@ -179,67 +173,61 @@ class ClarabelSession(Session):
         first = p.height + len(own.ends)
         rows = np.concatenate([own.rows, np.arange(first, first + len(held)).repeat(len(cuts))])
         columns = np.concatenate([own.columns, *[self.priced] * len(held)])
-        self.h = np.concatenate([-rhs, own.ends, -self.cuts[0, held]])
+        self.h = np.concatenate([-rhs, own.ends, -self.cuts[0, held]]) / span
         self.factors = 1 / np.maximum(self.h / 1e2, 1.0)
         self.factors[: p.equalities] = self.factors[p.linear_rows : p.height] = 1.0
         self.factors[first:] = 1 / np.abs(cuts).max(axis=0, initial=1e-3)
         self.wanted = np.concatenate([np.arange(p.height), np.arange(first, len(self.h))])
-        G = _compress(
-            (len(self.h), len(q)),
+        self.G = (
             rows,
             columns,
             np.concatenate([own.entries, -cuts.T.ravel()]) * self.factors[rows],
         )
-        cones = [*own.cones, clarabel.NonnegativeConeT(len(held))]
+        P = own.P._replace(data=[span * entry for entry in own.P.data]) if span > 1 else own.P
+        G, cones = (
+            _compress((len(self.h), len(q)), *self.G),
+            [*own.cones, clarabel.NonnegativeConeT(len(held))],
+        )
         self.solver = clarabel.DefaultSolver(
-            own.P, q.tolist(), G, (self.h * self.factors).tolist(), cones, settings
+            P, self.cost.tolist(), G, (self.h * self.factors).tolist(), cones, settings
         )
 
     def run(self, outcome: int, rhs: Floats, careful: bool) -> Answer:
-        answer = self._attempt(outcome, rhs, careful)
-        if (
-            answer.status == OPTIMAL
-            and self.program.cones
-            and (size := np.abs(answer.x[:-1]).max()) > 1e6
-            and size > 1e6 * np.abs(self.h).max()
-        ):
-            return Answer(UNBOUNDED)  # along no ray, as log x is; the solver merely gave up far out
+        if self.program.c.varies:
+            self.q[self.program.c.where] = self.program.c.values[outcome]
+        attempt = self._careful if careful else self._quick
+        answer = attempt(outcome, rhs)
         if answer.status == OPTIMAL and not 1 / 64 <= _size(answer.x[-1]) / self.size <= 8:
             self.size, self.solver = _size(answer.x[-1]), None
-            return self._attempt(outcome, rhs, careful)
+            return attempt(outcome, rhs)
         return answer
 
-    def _attempt(self, outcome: int, rhs: Floats, careful: bool) -> Answer:
-        p, q, answer = self.program, self.q, Answer(FAILED)
-        if p.c.varies:
-            q[p.c.where] = p.c.values[outcome]
-        dearest = (
-            max(np.abs(q).max(), np.abs(self.entries[:, self.held]).max(initial=0.0))
-            if careful
-            else 1.0
-        )
-        for attempt, settings in enumerate(_SETTINGS[careful]):
+    def _quick(self, outcome: int, rhs: Floats) -> Answer:
+        if self.rebuilt or self.solver is None:
+            self._build(outcome, rhs, self.q, _QUICK, 1.0, 1.0)
+        else:
+            self.h[: len(rhs)] = -rhs
+            self.solver.update(b=(self.h * self.factors).tolist())
+            if self.program.c.varies:
+                self.cost[:-1] = self.q[:-1]
+                self.solver.update(q=self.cost.tolist())
+        return self._answer(self.solver.solve(), outcome, 1.0, 1.0)
+
+    def _careful(self, outcome: int, rhs: Floats) -> Answer:
+        dearest = max(np.abs(self.q).max(), np.abs(self.entries[:, self.held]).max(initial=0.0))
+        widest, answer = np.abs(rhs[: self.program.equalities]).max(initial=0.0), Answer(FAILED)
+        for attempt, settings in enumerate(_CAREFUL):
             unit = dearest / 10 if attempt % 2 and dearest > 100 else 1.0
-            believable = careful and dearest / unit <= 1e3
-            if careful or self.rebuilt or self.solver is None:
-                self._build(outcome, rhs, q, settings, unit)
-            else:
-                self.h[: p.height] = -rhs
-                self.solver.update(b=(self.h * self.factors).tolist())
-                if p.c.varies:
-                    self.solver.update(q=[*q[:-1].tolist(), q[-1] * self.size])
+            span = widest if attempt != 2 and widest > 100 else 1.0
+            self._build(outcome, rhs, self.q, settings, unit, span)
             solution = self.solver.solve()
-            status = str(solution.status)
-            if status in ("Solved", "AlmostSolved"):
-                duals = (solution.z * self.factors)[self.wanted]
-                shortfall = max(solution.obj_val - solution.obj_val_dual, 0.0)
-                x = np.array(solution.x)
-                x[-1] *= self.size
-                answer = Answer(OPTIMAL, x, unit * duals, unit * shortfall)
-            elif believable and status == "PrimalInfeasible":
+            answer, status = self._answer(solution, outcome, unit, span), str(solution.status)
+            if dearest <= 1e3 * unit and status == "PrimalInfeasible":
                 answer = Answer(INFEASIBLE)
-            elif believable and status == "DualInfeasible":  # unbounded, if it is feasible at all
-                self._build(outcome, rhs, 0 * q, settings, unit)
+            elif (
+                dearest <= 1e3 * unit and status == "DualInfeasible"
+            ):  # unbounded, if feasible at all
+                self._build(outcome, rhs, 0 * self.q, settings, unit, span)
                 verdicts = {
                     "Solved": UNBOUNDED,
                     "AlmostSolved": UNBOUNDED,
@@ -248,9 +236,41 @@ class ClarabelSession(Session):
                 answer = Answer(verdicts.get(str(self.solver.solve().status), FAILED))
             if answer.status != FAILED:
                 break
-        if careful:
-            self.solver = None
+        self.solver = None
         return answer
+
+    def _answer(self, solution: Any, outcome: int, unit: float, span: float) -> Answer:
+        """Clarabel's tolerances are relative to its solution. Where that is large, we measure the error."""
+        status, values, z, money = str(solution.status), solution.x, solution.z, unit * span
+        solved, x, largest = (
+            status in ("Solved", "AlmostSolved"),
+            np.array(values),
+            max(map(abs, values)),
+        )
+        far_out = (
+            largest > 1e6
+            and self.program.cones
+            and np.abs(x[:-1]).max() > 1e6 * np.abs(self.h).max()
+        )
+        if far_out and (solved or solution.obj_val < -1e3):
+            return Answer(UNBOUNDED)  # along no ray, as log x is; the solver merely gave up
+        if not solved:
+            return Answer(FAILED)
+        shortfall = money * max(solution.obj_val - solution.obj_val_dual, 0.0)
+        if money > 1 or largest > 1e3 or max(map(abs, z), default=0.0) > 1e3:
+            (rows, columns, entries), duals = self.G, np.array(z)
+            residual = self.cost + np.bincount(columns, entries * duals[rows], len(x))
+            residual[:-1] += self.program.P.dot(outcome, x[:-1]) * span / unit
+            unmet = (
+                np.bincount(rows, entries * x[columns], len(z)) + solution.s - self.h * self.factors
+            )
+            shortfall += money * float(np.abs(residual) @ np.maximum(np.abs(x), 1.0))
+            if shortfall + money * float(np.abs(duals * unmet).sum()) > 1e-6 * max(
+                money * abs(solution.obj_val), 1.0
+            ):
+                return Answer(FAILED)
+        x[-1] *= self.size
+        return Answer(OPTIMAL, span * x, unit * (z * self.factors)[self.wanted], shortfall)
 
 
 class ClarabelEngine(SessionEngine):

@@ -76,8 +76,12 @@ class Session(ABC):
         excess, tolerance = self.unheld - x[self.priced] @ self.entries, 1e-9 + 1e-12 * abs(x[-1])
         if len(excess) == 0 or excess[excess.argmax()] <= tolerance:
             return self.held[:0]
-        found = np.flatnonzero(excess > tolerance)
-        return found[np.argsort(-excess[found])[: len(self.priced) + 1]]
+        found: Ints = np.flatnonzero(excess > tolerance)
+        found = found[
+            excess[found] > 1e-10 * np.abs(self.entries[:, found]).max(axis=0)
+        ]  # not mere rounding
+        found = found[np.argsort(-excess[found])]
+        return np.array(found[: max(len(self.priced) + 1, len(self.held) // 4)])
 
     def solve(self, outcome: int, rhs: Floats) -> Answer:
         """Solve as if all cuts were held."""

@@ -33,6 +33,9 @@ def certify(
     if not isinstance(result, Result):
         raise ModelError(f"`result` must be a Result, not a {type(result).__name__}.")
     settings = Settings(time_limit=time_limit)
+    accepted = Settings(
+        gap=max(result.gap, 1e-6) * (1 + 1e-9) if result.status == "optimal" else None
+    )
     if result.policy is None:
         return result
     trained = result.policy._models
@@ -51,7 +54,7 @@ def certify(
         raise
     finally:
         models.runner = Runner()
-    new = conclude(proof, status, result.history, settings)
+    new = conclude(proof, status, result.history, accepted)
     return replace(
         new,
         policy=result.policy,

@@ -319,6 +319,16 @@ def _check_size(graph: Graph) -> None:
         )
 
 
+def _cross_check(problem: Problem, optimum: float) -> None:
+    low, high = sddp(problem, seed=0, progress=False, iterations=1000, time_limit=60).interval
+    if not low - 1e-6 * abs(low) <= optimum <= high + 1e-6 * abs(high):
+        raise SolverError(
+            f"The extensive form gave {optimum:.9g}, but sddp proves that the optimum is between "
+            f"{low:.9g} and "
+            f"{high:.9g}. Its numbers span too many magnitudes for one solve. Use sddp."
+        )
+
+
 def extensive(problem: Problem) -> Result:
     """Solve the deterministic equivalent of a problem with a small scenario tree. It gives no policy."""
     import cvxpy as cp
@@ -354,6 +364,13 @@ def extensive(problem: Problem) -> Result:
             f"The extensive form was not solved: the solver's verdict is '{status}'. Try sddp."
         )
     optimum = graph.sign * value * units[0].cost + 0.0
+    open_ended = any(
+        np.isinf(near[:, block.columns[0, programs[block.node].outgoing]]).any()
+        for block in tree.blocks
+    )
+    discounted = min(node.successors.discount for node in graph.nodes) ** graph.stages < 1e-3
+    if np.abs(x.value).max() > 1e4 or (open_ended and discounted):
+        _cross_check(problem, optimum)
     return Result(
         "optimal", graph.sense, optimum, (optimum, optimum), 0.0, 0, time.perf_counter() - started
     )

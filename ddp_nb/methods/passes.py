@@ -86,7 +86,8 @@ def arrive(
     models: Models, visit: Visit, rows: Ints | slice, child: int, batch: Batch
 ) -> list[Visit]:
     """The visit to `child` by these rows of `visit`, given a record for each; none if all are infeasible."""
-    cost, weight = batch.cost, visit.weight * models.stages[child].discount
+    cost, discount = batch.cost, models.stages[child].discount
+    weight = max(visit.weight * discount, 1e-300) if discount else 0.0  # 0 marks the last stage
     parts = (
         visit.paths[rows],
         batch.x,

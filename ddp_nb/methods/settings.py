@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.errors import ModelError, real_number, whole_number
+from ..core.errors import ModelError, real_number, warn, whole_number
 from .result import Record
 from ..model.problem import Problem
 from ..policy.identity import require_same_problem
@@ -44,6 +44,8 @@ class Settings:
             self.time_limit = real_number("time_limit", self.time_limit, 0, math.inf, "[]")
         if self.gap is not None:
             self.gap = real_number("gap", self.gap, 0, math.inf, "[)")
+            if self.gap >= 1:
+                warn(f"`gap`={self.gap:g} means {self.gap:.0%}. For 5%, write 0.05.")
         for name, kinds, words in (
             ("policy", Policy, "a Policy, such as result.policy"),
             ("callback", Callable, "a function of one argument"),

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..core.errors import UnboundedError
 from ..core.scaling import FAR
 from ..engines.interface import OPTIMAL, UNBOUNDED, Batch
 from ..engines.solver import Solver
-from .passes import Visit, backward_pass, forward_pass, sampler
+from .passes import Visit, backward_pass, follow, forward_pass, start
 from ..policy.models import Models
 from ..policy.stage import Runaway
 
@@ -41,38 +42,37 @@ def bounded(
 
 
 def _cure(models: Models, runaway: Runaway, pending: tuple[int, ...]) -> bool:
-    stage, choose = runaway.stage, sampler(np.random.default_rng(0))
-    ends = np.abs(
-        np.concatenate(
-            [v.base for s in models.stages for v in (s.program.lower, s.program.upper, s.program.b)]
-        )
-    )
+    rng, programs = np.random.default_rng(0), [stage.program for stage in models.stages]
+    ends = np.abs(np.concatenate([v.base for p in programs for v in (p.lower, p.upper, p.b)]))
     limit = max(FAR, 100 * ends[np.isfinite(ends)].max(initial=0.0))
-
+    widest = max(int(family.starts[-1]) for family in models.families.values())
     for radius in 10.0 ** np.arange(1, np.log10(limit) + 1):
         idle = 0
         for _ in range(200):
             batch, cuts = _solve(runaway, radius), sum(len(s.cuts) for s in models.stages)
-            if batch.status != OPTIMAL or idle > (10 if radius >= limit else 1):
+            if batch.status != OPTIMAL or idle > (5 if radius >= limit else 1):
                 break
-            first = Visit(
-                pending[-1],
-                np.arange(1),
-                batch.x[None] * stage.cuts.state_units,
-                np.zeros(1),
-                np.array([(batch.value - batch.cost) * models.cost_unit]),
-                1.0,
+            paths = min(4 * widest, 2000) if idle else 1  # look everywhere before going further out
+            first = start(models, paths)._replace(
+                node=pending[-1],
+                states=np.tile(batch.x * runaway.stage.cuts.state_units, (paths, 1)),
+                future=np.full(paths, (batch.value - batch.cost) * models.cost_unit),
             )
-
-            def both_passes(models: Models, first: Visit = first) -> None:
-                trail = forward_pass(models, choose, first)
-                backward_pass(models, trail._replace(visits=[first, *trail.visits]))
-
-            bounded(models, both_passes, pending)
+            bounded(models, partial(_both_passes, first=first, rng=rng), pending)
             if _solve(runaway, np.inf).status != UNBOUNDED:
                 return True
             idle = idle + 1 if cuts == sum(len(s.cuts) for s in models.stages) else 0
-    return sum(s.restore_far_bounds() for s in models.stages) > 0
+    return sum(stage.restore_far_bounds() for stage in models.stages) > 0
+
+
+def _both_passes(models: Models, first: Visit, rng: np.random.Generator) -> None:
+    def in_turn(models: Models, visit: Visit) -> list[Visit]:
+        """Deal the branches out to the paths, however unlikely they are."""
+        possible = rng.permutation(np.flatnonzero(models.families[visit.node].chances(visit.node)))
+        return follow(models, visit, rng.permutation(np.resize(possible, len(visit.paths))))
+
+    trail = forward_pass(models, in_turn, first)
+    backward_pass(models, trail._replace(visits=[first, *trail.visits]))
 
 
 def _solve(runaway: Runaway, radius: float) -> Batch:
@@ -91,4 +91,4 @@ def _advice(runaway: Runaway) -> str:
         return "A decision of that stage improves it without limit: look for a missing bound or constraint."
     size: Floats = np.abs(batch.x)
     label = runaway.stage.node.outgoing_labels[int(size.argmax())]
-    return f"It improves ever more as the state '{label}' leaves zero, whatever follows. Bound that state."
+    return f"It keeps improving as the state '{label}' grows, on every later path tried. Bound that state."

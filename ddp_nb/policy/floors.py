@@ -14,7 +14,7 @@ import numpy as np
 from ..core.arrays import Floats, Varying
 from ..core.derived import with_free_state, without_cost
 from ..core.graph import ROOT, Graph
-from ..core.horizon import spans
+from ..core.horizon import recurring, spans
 from ..core.program import StageProgram
 from ..core.risk import weigh
 from ..core.scaling import FAR
@@ -172,7 +172,10 @@ def derive_floors(
     floors = np.zeros(len(stages))
     if graph.cyclic:
         span = spans(graph)
-        floors[span > 0] = min(0.0, *(costs.min() for costs in least.values())) * span[span > 0]
+        floors[span > 0] = (
+            min(0.0, *(least[n].min() for n in np.flatnonzero(recurring(graph)).tolist()))
+            * span[span > 0]
+        )
     for _ in range(20 if graph.cyclic else 1):
         for n in graph.backward_order:
             if children := sorted(graph.after(n).nodes):

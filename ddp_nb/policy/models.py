@@ -13,7 +13,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.errors import ModelError
 from ..core.graph import Graph
-from ..core.horizon import depth, tree_size
+from ..core.horizon import depth, recurring, tree_size
 from ..core.scaling import choose_units
 from ..core.wiring import Family, families
 from ..engines.interface import FAILED, SLOPE, STATUS, Batch, Future
@@ -41,16 +41,17 @@ def _prepare(graph: Graph, engine: str) -> _Prepared:
         StageModel(node, units[n], engine, graph.where(n)) for n, node in enumerate(graph.nodes)
     ]
     floors = derive_floors(graph, stages, kin)
-    assumed = graph.cyclic and bool(np.isinf(floors).any())
+    lacking = np.isinf(floors) & (recurring(graph) if graph.cyclic else False)
+    assumed = bool(lacking.any())
     if assumed:
         if graph.bound is None:
             word = "floor" if graph.sense == "min" else "ceiling"
-            where = graph.where(int(floors.argmin()))
+            where = graph.where(int(lacking.argmax()))
             raise ModelError(
                 f"No {word} can be derived for the cost-to-go after {where}, "
                 f"and an infinite horizon needs one. Give the states bounds, or pass a {word} as `bound`."
             )
-        floors[np.isinf(floors)] = graph.sign * graph.bound
+        floors[lacking] = graph.sign * graph.bound
     for stage, floor in zip(stages, floors.tolist()):
         stage.cuts.floor, stage.cuts.has_model = floor, floor > -np.inf
     return _Prepared(stages, kin, assumed)

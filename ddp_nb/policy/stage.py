@@ -149,7 +149,8 @@ class StageModel:
         if np.count_nonzero(records[..., STATUS]):
             records = self._explained(request, records, inner)
         if request.columns is not self.program.outgoing:
-            if self._crosses_far_bounds(records[..., SLOPE + size :]):
+            relaxed = self.program is not self.exact or job.solver is not self.solver(inner)
+            if relaxed and self._crosses_far_bounds(records[..., SLOPE + size :]):
                 self.restore_far_bounds()
                 job = job._replace(solver=self.solver(inner))
                 return self.finish(job, job.solver.solve(request)[0], everything)
@@ -165,8 +166,6 @@ class StageModel:
         return self.finish(job, job.solver.solve(job.request)[0], everything)
 
     def _crosses_far_bounds(self, x: Floats) -> bool:
-        if self.program is self.exact:
-            return False
         lower, upper = self.exact.lower.reduce(np.maximum), self.exact.upper.reduce(np.minimum)
         return bool(((x < lower) & (x < -FAR)).any() or ((x > upper) & (x > FAR)).any())
 
@@ -190,9 +189,11 @@ class StageModel:
                 request.states[lane],
                 int(request.outcomes[lane % len(request.outcomes), step]),
             )
-            if records[lane, step, STATUS] == UNBOUNDED:
-                if inner:
-                    continue
+            if inner:  # an inner solve that does not succeed simply proves nothing
+                continue
+            if records[lane, step, STATUS] == UNBOUNDED and not self._surely_bounded(
+                state, outcome
+            ):
                 error = Runaway(
                     f"The objective is unbounded in {self.situation(state * self.scaling.incoming, outcome)}."
                 )
@@ -202,9 +203,13 @@ class StageModel:
                     outcome,
                 )
                 raise error
-            if not inner:  # an inner solve that does not succeed simply proves nothing
-                records[lane, step] = _repair(self, state, outcome, request.columns)
+            records[lane, step] = _repair(self, state, outcome, request.columns)
         return records
+
+    def _surely_bounded(self, state: Floats, outcome: int) -> bool:
+        """On the edge of a cone Clarabel can see a ray that is not there. A relaxation settles it."""
+        prices = (1e2, 1e4) if self.engine_name == "clarabel" else ()
+        return any(self.side_solve(price, state, outcome).status == OPTIMAL for price in prices)
 
     def side_solve(self, price: float | None, state: Floats, outcome: int) -> Batch:
         """One scaled solve: of the stage (`price` None), its elastic form, or for 0 the distance."""
@@ -236,7 +241,7 @@ def _repair(stage: StageModel, state: Floats, outcome: int, columns: Ints) -> Fl
 
     nearest, slack = (
         stage.side_solve(0.0, state, outcome),
-        NEARLY_FEASIBLE * np.abs(state).max(initial=1.0),
+        NEARLY_FEASIBLE * np.maximum(np.abs(state), 1.0),
     )
     if (
         nearest.status == INFEASIBLE
@@ -244,7 +249,7 @@ def _repair(stage: StageModel, state: Floats, outcome: int, columns: Ints) -> Fl
     ):
         record[STATUS], record[VALUE] = INFEASIBLE, 1.0
         return record
-    if nearest.status == OPTIMAL and nearest.value > slack:
+    if nearest.status == OPTIMAL and (np.abs(moved(nearest)) > slack).any():
         record[STATUS], record[VALUE], record[SLOPE : SLOPE + size] = (
             INFEASIBLE,
             nearest.value,
@@ -260,7 +265,7 @@ def _repair(stage: StageModel, state: Floats, outcome: int, columns: Ints) -> Fl
                 batch.cost,
             )
             record[SLOPE:], record[STATUS] = np.append(batch.slope, batch.x[columns]), FAILED
-            if price is None or np.abs(moved(batch)).sum() <= slack:
+            if price is None or (np.abs(moved(batch)) <= slack).all():
                 record[STATUS] = OPTIMAL
                 return record
     if record[STATUS] == FAILED:
