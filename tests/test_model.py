@@ -357,7 +357,7 @@ FAULTS = {
     r"(?i)stage 2 is not convex.*`x.before [*@] u`": lambda s, u: s.minimize(
         u + s.state("x", initial=0).before * u
     ),
-    "not convex.*price": lambda s, u: s.minimize(s.noise("price", [-1, 1]) * cp.square(u)),
+    "price = -1.*not convex": lambda s, u: s.minimize(s.noise("price", [-1, 1]) * cp.square(u)),
     "not convex.* a constraint": lambda s, u: s.subject_to(cp.square(u) >= 1),
     "not convex.*objective": lambda s, u: s.maximize(cp.abs(u)),
     "'n' in stage 2 is integer": lambda s, u: s.minimize(cp.Variable(name="n", integer=True)),

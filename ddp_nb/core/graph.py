@@ -56,6 +56,8 @@ class Node:
     realize: Callable[[Mapping[str, Floats]], StageProgram]
     row_names: Sequence[str]  # the constraint that each row comes from, for messages
     successors: Successors = field(default_factory=Successors)
+    # The names of the entries of each noise that came from a table.
+    noise_columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @cached_property
     def incoming_labels(self) -> list[str]:

@@ -154,16 +154,20 @@ class _Slot:
             table = self.formula(tables)
         table = table.reshape(len(table), -1, order="F")
         if not np.isfinite(table).all():
-            fault = "is not a finite number"
+            fault, advice = "is not a finite number", ""
             bad = ~np.isfinite(table)
         elif (bad := self.sign * table < 0).any():
             fault = f"is {'nega' if self.sign > 0 else 'posi'}tive, so the stage is not convex"
+            advice = " Clip such values, or let them multiply only linear terms."
         else:
             return table
         k = np.argwhere(bad)[0, 0]
         names = [p.name() for p in self.source.parameters()]
         noise = ", ".join(f"{name} = {tables[name][k]}" for name in names)
-        raise ModelError(f"In {where}, with {noise}, `{_text(self.source)}` {fault}.")
+        which = f" (outcome {k + 1} of {len(table)})" if len(table) > 1 else ""
+        raise ModelError(
+            f"In {where}, with {noise}, `{_text(self.source)}` {fault}{which}.{advice}"
+        )
 
 # %% ../../nbs/model/compile.ipynb #a1492ab2
 def _root(what: str, matrices: Floats) -> Floats:
@@ -199,13 +203,32 @@ def _signed(
                 int(values.min() >= 0) - int(values.max() <= 0) if values.any() else zero
             )
         if attempt() is not None:
-            for slot in slots:
-                sign = slot.sign
-                slot.give_sign(0)
-                if attempt() is None:
-                    slot.give_sign(sign)
-            return attempt()
+            return _fewest_signs(attempt, slots)
+    _blame_a_sign(attempt, slots, where, tables)
     return None
+
+# %% ../../nbs/model/compile.ipynb #9e89ac33
+def _fewest_signs(attempt: Callable[[], Tree], slots: Sequence[_Slot]) -> Tree:
+    for slot in slots:
+        sign = slot.sign
+        slot.give_sign(0)
+        if attempt() is None:
+            slot.give_sign(sign)
+    return attempt()
+
+
+def _blame_a_sign(
+    attempt: Callable[[], Tree], slots: Sequence[_Slot], where: str, tables: Tables
+) -> None:
+    """If other signs would make `attempt()` succeed, raise an error that names an outcome."""
+    own = [slot.sign for slot in slots]
+    for signs in ([s or 1 for s in own], [s or -1 for s in own], [1] * len(own), [-1] * len(own)):
+        for slot, sign in zip(slots, signs):
+            slot.give_sign(sign)
+        if attempt() is not None:
+            _fewest_signs(attempt, slots)
+            for slot in slots:
+                slot.values(where, tables)
 
 # %% ../../nbs/model/compile.ipynb #63c9cc41
 def _separated(tree: Tree, where: str, ties: list[Tree]) -> Tree:
@@ -558,5 +581,6 @@ def compile_stage(
         variables=variables,
         noise=noise,
         realize=realize,
+        noise_columns={key: one.columns for key, one in stage._noises.items() if one.columns},
         row_names=_RowNames(stage._constraints, final, layout.rows),
     )

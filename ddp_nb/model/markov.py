@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.errors import ModelError, whole_number
+from ..core.summary import text_table
 from .noise import distribution, generator, numbers
 
 # %% auto #0
@@ -69,6 +70,32 @@ class MarkovFit(NamedTuple):
     values: list[Floats]  # `values[t - 1][regime]` is the regime's mean; they are in rising order
     samples: list[list[Floats]]  # `samples[t - 1][regime]` are its members, for `stage.noise`
 
+    def regime(
+        self,
+        t: int,  # the stage, from 1
+        value: Any,  # one observation, with quantities in the fitted order, or an array of them
+    ) -> Any:
+        """The regime whose mean is nearest, in the scale of the fit: an `int`, or an array of them."""
+        means = self.values[whole_number("t", t, 1, len(self.values)) - 1]
+        seen, spread = numbers("`value`", value), np.concatenate(self.samples[t - 1]).std(axis=0)
+        if means.ndim == 1:
+            seen, means = seen[..., None], means[:, None]
+        elif seen.shape[-1:] != means.shape[1:]:
+            raise ModelError(
+                f"`value` needs {means.shape[1]} quantities, not the shape {seen.shape}."
+            )
+        steps = (seen[..., None, :] - means) / np.where(spread > 0, spread, 1)
+        nearest = np.square(steps).sum(axis=-1).argmin(axis=-1)
+        return nearest if nearest.ndim else int(nearest)
+
+    def __repr__(self) -> str:
+        rows = [
+            ("paths", f"{sum(map(len, self.samples[0])):,}, one for each row of the data"),
+            ("stages", f"{len(self.values):,}, one for each column"),
+            ("regimes", ", ".join(str(len(means)) for means in self.values)),
+        ]
+        return text_table("Markov chain", rows)
+
 
 def _groups(points: Floats, count: int, rng: np.random.Generator) -> Ints:
     """Each point's group, of at most `count`, numbered in the order of their means."""
@@ -88,16 +115,35 @@ def _groups(points: Floats, count: int, rng: np.random.Generator) -> Ints:
     return np.argsort(np.lexsort(means.T[::-1]))[group]
 
 # %% ../../nbs/model/markov.ipynb #e7af2850
+_LAYOUT = (
+    "It needs a row for each path and a column for each stage. Reshape a long table first, as in "
+    "`table.pivot(index='path', columns='stage', values='price')`."
+)
+
+
+def _wide(paths: Any) -> Floats:
+    for name in getattr(paths, "columns", ()):
+        if str(name).lower() in ("path", "scenario", "stage", "t"):
+            raise ModelError(f"`paths` has a column {name!r}, which is not a stage. {_LAYOUT}")
+    try:
+        data = numbers("`paths`", paths)
+    except ModelError as error:
+        raise ModelError(f"{error} {_LAYOUT}") from None
+    if data.ndim not in (2, 3) or data.size == 0:
+        raise ModelError(
+            f"`paths` must have the shape (n, T) or (n, T, k), not {data.shape}. {_LAYOUT}"
+        )
+    return data
+
+# %% ../../nbs/model/markov.ipynb #2d87ff88
 def fit_markov(
     paths: Any,  # of shape (paths, stages), or (paths, stages, quantities)
     regimes: Any,  # per stage: one number or a list; fewer where a stage has fewer distinct values
     *,
     seed: int | None = None,  # the same fit every time by default
 ) -> MarkovFit:
-    """Fit a Markov chain to sample paths."""
-    data = numbers("`paths`", paths)
-    if data.ndim not in (2, 3) or data.size == 0:
-        raise ModelError(f"`paths` must have the shape (n, T) or (n, T, k), not {data.shape}.")
+    """Fit a Markov chain to sample paths: a row for each path, and a column for each stage."""
+    data = _wide(paths)
     n, stages = data.shape[:2]
     counts = list(regimes) if np.ndim(regimes) else [regimes] * stages
     if len(counts) != stages:

@@ -58,6 +58,8 @@ def _cells(what: str, data: Any) -> Any:
         return np.where(np.ma.getmaskarray(data), np.nan, data.data)
     try:
         return np.asarray(data)
+    except ModelError:
+        raise
     except (TypeError, ValueError) as error:
         raise ModelError(f"{what} must be numbers, in rows of equal length.") from error
 
@@ -131,11 +133,47 @@ def generator(seed: Any) -> np.random.Generator:
         raise ModelError(f"`seed` must be a whole number of at least 0, not {seed!r}.") from error
 
 # %% ../../nbs/model/noise.ipynb #90ffafeb
+def _column_names(outcomes: Any) -> tuple[str, ...]:
+    given = list(getattr(outcomes, "columns", ()))
+    names = tuple(map(str, given))
+    return names if len(set(names)) == len(names) and given != list(range(len(given))) else ()
+
+
+def _places(index: Any, wanted: list[Any]) -> list[int] | None:
+    """Where each of `wanted` is in `index`, if they hold the same labels once each."""
+    place = {label: k for k, label in enumerate(index)}
+    same = len(place) == len(index) == len(wanted) and place.keys() == set(wanted)
+    return [place[label] for label in wanted] if same else None
+
+# %% ../../nbs/model/noise.ipynb #59a757c3
+def _aligned(what: str, probabilities: Any, outcomes: Any, values: Floats) -> Any:
+    """`probabilities` in the order of the outcomes."""
+    if not _is_pandas(probabilities) or probabilities.ndim != 1:
+        return probabilities
+    index, columns = probabilities.index, list(getattr(outcomes, "columns", ()))
+    by_index = _places(index, list(outcomes.index)) if _is_pandas(outcomes) else None
+    if index.nlevels > 1 and _places(index.names, columns):
+        index = index.reorder_levels(columns)
+    rows = [tuple(row) for row in values.reshape(len(values), -1).tolist()]
+    by_value = _places([x if isinstance(x, tuple) else (x,) for x in index], rows)
+    counted = probabilities.name in ("count", "proportion") or index.name is not None
+    if by_value and counted and not (by_index and index.names == outcomes.index.names != [None]):
+        return probabilities.iloc[by_value]
+    if by_value and not by_index and list(index) == list(range(len(index))) != by_value:
+        raise ModelError(
+            f"{what}: the index 0, 1, ... of its probabilities may mean positions or outcomes. "
+            "Give `p.to_numpy()` for positions, or `p.loc[outcomes].to_numpy()` for outcomes."
+        )
+    order = by_index or by_value
+    return probabilities.iloc[order] if order else probabilities
+
+# %% ../../nbs/model/noise.ipynb #332a6ab4
 class Noise(NamedTuple):
     """The outcomes of one `stage.noise` call."""
 
     values: Floats  # outcomes along the first axis
     probabilities: Floats  # all positive
+    columns: tuple[str, ...] = ()  # the names of a table's columns
 
 
 def make_noise(
@@ -156,18 +194,10 @@ def make_noise(
     if values.ndim == 0 or values.size == 0:
         raise ModelError(f"{what} needs a list of at least one outcome, not {outcomes!r:.60}.")
     if probabilities is None:
-        return Noise(values, np.full(len(values), 1 / len(values)))
-    p = distribution(f"{what}: its probabilities", _aligned(probabilities, outcomes), len(values))
-    return Noise(values[p > 0], p[p > 0])
-
-
-def _aligned(probabilities: Any, outcomes: Any) -> Any:
-    """Two pandas objects with the same labels are matched by label."""
-    if _is_pandas(probabilities) and _is_pandas(outcomes):
-        given, wanted = probabilities.index, outcomes.index
-        if given.is_unique and len(given) == len(wanted) and set(given) == set(wanted):
-            return probabilities.reindex(wanted)
-    return probabilities
+        return Noise(values, np.full(len(values), 1 / len(values)), _column_names(outcomes))
+    probabilities = _aligned(what, probabilities, outcomes, values)
+    p = distribution(f"{what}: its probabilities", probabilities, len(values))
+    return Noise(values[p > 0], p[p > 0], _column_names(outcomes))
 
 # %% ../../nbs/model/noise.ipynb #28a6e4f8
 def joint(what: str, noises: Mapping[str, Noise]) -> tuple[dict[str, Floats], Floats]:

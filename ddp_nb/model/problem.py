@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from traceback import walk_tb
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -23,6 +24,28 @@ if TYPE_CHECKING:
 
 # %% auto #0
 __all__ = ['MAX_STAGES', 'Problem']
+
+# %% ../../nbs/model/problem.ipynb #a194556f
+def _hint(error: Exception) -> str:
+    from cvxpy import Expression
+
+    frames = [frame for frame, _ in walk_tb(error.__traceback__)]
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames]
+    for frame, package in zip(frames, packages):
+        if package == "pandas" and isinstance(frame.f_locals.get("other"), Expression):
+            return (
+                "a pandas object is combined with a variable or a noise, which pandas cannot do. "
+                "Convert it first, as in `prices.to_numpy() @ x`."
+            )
+    called = {frame.f_code.co_name for frame, owner in zip(frames, packages) if owner == "cvxpy"}
+    if called & {"__lt__", "__gt__", "__bool__"}:
+        return (
+            "a variable or a noise is compared by `<`, `>`, `if`, `max` or `min`, but it has no "
+            "value while the stage is built. Write `cp.pos(x)` for `max(x, 0)`, `cp.maximum` or "
+            "`cp.minimum` for others, and constraints with one `<=` or `>=` each. For a condition "
+            "on noise, compute it beforehand as another column of the outcomes."
+        )
+    return ""
 
 # %% ../../nbs/model/problem.ipynb #7cd067bd
 def _nodes(
@@ -41,6 +64,8 @@ def _nodes(
                 build(stage)
             except Exception as error:
                 if not isinstance(error, ModelError):
+                    if hint := _hint(error):
+                        raise ModelError(f"In {stage._where}, {hint}") from error
                     error.add_note(f"This happened while building {stage._where}.")
                 raise
             for name, state in stage._states.items():

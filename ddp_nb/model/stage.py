@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, NoReturn
 
 import cvxpy as cp
 import numpy as np
@@ -27,6 +27,17 @@ class State:
 
     before: cp.Variable  # its value as the stage starts
     now: cp.Variable  # its value as the stage ends
+    _what: str = field(default="The state", repr=False)
+
+    def _bare(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ModelError(
+            f"{self._what} is used as if it were a number. Write `.now` for its value as the "
+            "stage ends, or `.before` for its value as the stage starts."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = __abs__ = _bare
+    __truediv__ = __rtruediv__ = __matmul__ = __rmatmul__ = __pow__ = __getitem__ = _bare
+    __le__ = __ge__ = __lt__ = __gt__ = __float__ = __array__ = _bare
 
 # %% ../../nbs/model/stage.ipynb #fbd3ab5c
 class _Bounded(cp.Variable):  # type: ignore[misc]
@@ -51,6 +62,25 @@ def shaped(what: str, data: Any, shape: tuple[int, ...], infinite: bool = False)
 def _check_fit(what: str, given: tuple[int, ...], shape: tuple[int, ...]) -> None:
     if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1])):
         raise ModelError(f"{what} has shape {given}, which does not fit the shape {shape}.")
+
+
+class _Row(cp.Parameter):  # type: ignore[misc]
+    """A noise from a table, whose entries can also be picked by the names of its columns."""
+
+    columns: tuple[str, ...] = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        def place(entry: Any) -> Any:
+            if isinstance(entry, str) and entry not in self.columns:
+                has = (
+                    f"Its columns are {list(self.columns)}"
+                    if self.columns
+                    else "Index it by position"
+                )
+                raise ModelError(f"The noise '{self.name()}' has no column '{entry}'. {has}.")
+            return self.columns.index(entry) if isinstance(entry, str) else entry
+
+        return super().__getitem__(list(map(place, key)) if isinstance(key, list) else place(key))
 
 
 def _noise_attributes(values: Floats) -> dict[str, bool]:
@@ -89,7 +119,8 @@ class Stage:
     ) -> State:
         """Declare a state, with `.before` and `.now`."""
         now = self._variable("state", name, f"{name}.now", shape, lower, upper)
-        self._states[name] = State(cp.Variable(now.shape, name=f"{name}.before"), now)
+        before = cp.Variable(now.shape, name=f"{name}.before")
+        self._states[name] = State(before, now, f"The state '{name}' of {self._where}")
         self._initial[name] = initial
         return self._states[name]
 
@@ -113,13 +144,17 @@ class Stage:
         samples: int | None = None,  # how many outcomes to draw from a scipy distribution
         seed: Any = None,  # by default fixed, and different for each stage and name
     ) -> cp.Expression:
-        """Declare a random quantity, seen before the stage decides. Separate calls are independent."""
+        """Declare a random quantity, seen before the stage decides. Separate calls are independent.
+
+        A frame's columns name its entries: `w["price"]` is `w[0]` if that is the first column.
+        """
         what = self._claim("noise", name)
         seed = [self.t, *name.encode()] if seed is None else seed
         noise = self._noises[name] = make_noise(what, outcomes, probabilities, samples, seed)
         attributes = _noise_attributes(noise.values)
-        self._parameters[name] = cp.Parameter(noise.values.shape[1:], name=name, **attributes)
-        return self._parameters[name]
+        parameter = self._parameters[name] = _Row(noise.values.shape[1:], name=name, **attributes)
+        parameter.columns = noise.columns
+        return parameter
 
     def subject_to(self, *constraints: Any) -> None:
         """Add cvxpy constraints, or lists of them."""

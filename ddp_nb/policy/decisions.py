@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.errors import InfeasibleError, ModelError, UnboundedError
-from ..core.graph import ROOT
+from ..core.graph import ROOT, Graph
 from ..core.risk import weigh
 from ..core.wiring import Wire
 from ..engines.interface import FAILED, OPTIMAL, Batch
@@ -72,6 +72,7 @@ def solved(
     states: Floats,  # incoming, a row for each outcome in `outcomes`
     outcomes: Ints,
     context: Callable[[int], str] = lambda row: "",  # how the message about a row starts
+    outside: Callable[[], str] = lambda: "",  # what is wrong with the incoming state, if anything
 ) -> Batch:
     """The policy's decisions, with all variables, or an error that explains why one is missing."""
     batch = _act(models, stage, states, outcomes)
@@ -89,8 +90,13 @@ def solved(
         later = " that keeps the later stages feasible" if stage.cuts.is_feasibility.any() else ""
         if not batch.slope[row].any():
             advice = "No incoming state would have one, so more training will not help."
+        elif fault := outside():
+            advice = f"{fault} Check the state that was given."
         elif new:
-            advice = "Training never saw this noise: more of it helps only with such an outcome in the model."
+            advice = (
+                "This noise is not among the model's outcomes, so the policy did not prepare for "
+                "it. Add such an outcome and train again, or allow a shortfall at a cost."
+            )
         else:
             advice = (
                 "More training may help, but only by teaching earlier stages to avoid this state."
@@ -101,13 +107,29 @@ def solved(
     return batch
 
 # %% ../../nbs/policy/decisions.ipynb #a51d73e0
+def _outside(graph: Graph, t: int, state: Mapping[str, float]) -> str:
+    """An entry of `state` that is out of the bounds of stage `t - 1`, in words."""
+    ends: dict[str, list[float]] = {}
+    for node in (graph.nodes[n] for n in nodes_at(graph, t - 1) if n != ROOT):
+        low, high = node.program.lower.reduce(np.minimum), node.program.upper.reduce(np.maximum)
+        for label, j in zip(node.outgoing_labels, node.program.outgoing):
+            ends.setdefault(label, []).extend((low[j], high[j]))
+    for label, value in state.items():
+        least, most = min(ends.get(label, [value])), max(ends.get(label, [value]))
+        if max(least - value, value - most) > 1e-9 * abs(value):
+            bounds = f"[{least:.10g}, {most:.10g}]"
+            return f"{label} = {value:.10g} is outside {bounds}, its bounds in stage {t - 1}."
+    return ""
+
+# %% ../../nbs/policy/decisions.ipynb #c6423630
 def decide(models: Models, t: int, state: Any, noise: Any, regime: Any) -> dict[str, Any]:
     """See `Policy.decide`."""
     graph, t = models.graph, stage_number(models.graph, t)
     n = pick_node(graph, nodes_at(graph, t), regime, f"stage {t}")
     node, values = graph.nodes[n], read_state(graph, t, [n], state)
     incoming = Wire(list(values), node).forward(np.array([list(values.values())]))
-    given = by_name(f"noise of stage {t}", noise, {k: v.shape[1:] for k, v in node.noise.items()})
+    shapes = {name: table.shape[1:] for name, table in node.noise.items()}
+    given = by_name(f"noise of stage {t}", noise, shapes, columns=node.noise_columns)
     for name in node.noise.keys() - given.keys():
         if (value := only_value(models.stages[n], name)) is not None:
             given[name] = value
@@ -115,7 +137,10 @@ def decide(models: Models, t: int, state: Any, noise: Any, regime: Any) -> dict[
         raise ModelError(f"The noise of stage {t} lacks a value for {quoted(missing)}.")
     tables = {name: np.array([value]) for name, value in given.items()}
     [(stage, _, outcomes)] = happenings(models.stages[n], tables, 1)
-    x = solved(models, stage, incoming, outcomes).x[0] + 0.0
+    x = (
+        solved(models, stage, incoming, outcomes, outside=lambda: _outside(graph, t, values)).x[0]
+        + 0.0
+    )
     return {name: x[j] if j.ndim else float(x[j]) for name, j in node.variables.items()}
 
 # %% ../../nbs/policy/decisions.ipynb #14084d18

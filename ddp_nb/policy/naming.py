@@ -19,7 +19,7 @@ from ..core.graph import ROOT, Graph, labels
 from ..model.noise import numbers
 
 # %% auto #0
-__all__ = ['Layer', 'Shapes', 'nodes_at', 'stage_number', 'quoted', 'pick_node', 'by_name', 'entering', 'read_state']
+__all__ = ['Layer', 'Shapes', 'nodes_at', 'stage_number', 'quoted', 'pick_node', 'in_order', 'by_name', 'entering', 'read_state']
 
 # %% ../../nbs/policy/naming.ipynb #66e6ee76
 Layer: TypeAlias = tuple[int, ...]
@@ -71,8 +71,25 @@ def pick_node(graph: Graph, nodes: Sequence[int], regime: Any, where: str) -> in
 Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
 
 
+def in_order(what: str, value: Any, columns: Sequence[str]) -> Any:
+    """A dict or series as a list in the order of `columns`, if there are any. Else `value`."""
+    if not columns or not hasattr(value, "keys"):
+        return value
+    given = list(value.keys())
+    if sorted(map(str, given)) == sorted(columns):
+        found = {str(label): entry for label, entry in value.items()}
+        return [found[label] for label in columns]
+    if given == list(range(len(columns))):  # what pandas puts where there are no labels
+        return [value[k] for k in given]
+    raise ModelError(f"{what} has the labels {quoted(given)}, but needs {quoted(columns)}.")
+
+# %% ../../nbs/policy/naming.ipynb #93654fd0
 def by_name(
-    what: str, given: Any, shapes: Shapes, ignored: Collection[str] = ()
+    what: str,
+    given: Any,
+    shapes: Shapes,
+    ignored: Collection[str] = (),
+    columns: Mapping[str, Sequence[str]] | None = None,  # the names of some arrays' entries
 ) -> dict[str, Floats]:
     """Those of `shapes` that are in `given`, checked. `what` is such as "state of stage 2"."""
     if given is not None and not hasattr(given, "keys"):
@@ -82,7 +99,8 @@ def by_name(
     rest, found = {} if given is None else dict(given), {}
     for name, shape in shapes.items():
         if name in rest:
-            value = numbers(f"'{name}' in the {what}", rest.pop(name))
+            whose = f"'{name}' in the {what}"
+            value = numbers(whose, in_order(whose, rest.pop(name), (columns or {}).get(name, ())))
         elif rest.keys() >= set(entries := labels(name, shape)):
             value = numbers(f"'{name}' in the {what}", [rest.pop(x) for x in entries])
             value = value.reshape(shape) if value.ndim == 1 else value

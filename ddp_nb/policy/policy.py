@@ -39,7 +39,7 @@ class Policy:
         self,
         t: int,  # the stage, from 1; with a cycle, it may lie past the last
         state: Mapping[str, Any] | None,  # that enters the stage; the last answer will do
-        noise: Mapping[str, Any] | None = None,  # seen in training or not
+        noise: Mapping[str, Any] | None = None,  # seen in training or not; labels are matched
         *,
         regime: int | str | None = None,  # with Markov noise; for a file, a node's name will do
     ) -> dict[str, Any]:
@@ -76,7 +76,12 @@ class Policy:
         stages: int | None = None,  # stop after this many
         workers: Any = 1,
     ) -> Simulation:
-        """Follow the policy along given scenarios. Regimes go in them under the name `regime`."""
+        """Follow the policy along given scenarios. Regimes go in them under the name `regime`.
+
+        A table has a row for each path and stage: a column `path` that tells the scenarios apart,
+        a column `stage` that counts from 1, and a column for each noise. A vector has one for each
+        entry: `w[0]`, `w[1]`, or the column names of the frame that the noise was made from.
+        """
         return replay(self._models, scenarios, record, stages, workers)
 
     def plot(

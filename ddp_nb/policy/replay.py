@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..core.errors import ModelError, warn
 from ..core.graph import ROOT, Graph, labels
 from .decisions import Happening, happenings, only_value
 from .models import Models
-from .naming import nodes_at, pick_node, quoted
+from .naming import in_order, nodes_at, pick_node, quoted
 from .paths import check_room, follow, horizon
 from .simulation import Columns, Simulation
 
@@ -28,6 +29,8 @@ __all__ = ['replay']
 class _Given(NamedTuple):
     cells: dict[Any, NDArray[Any]]  # by name or label; the first two axes are paths and stages
     lengths: Ints  # of each scenario
+    plain: Collection[str] = ()  # the noises' columns that may be given by their own names
+    advice: str = ""  # for when the scenarios do not fit the stages
 
 
 def _items(what: str, value: Any) -> list[Any]:
@@ -58,18 +61,43 @@ def _from_lists(scenarios: Any) -> _Given:
     return _Given(cells, lengths)
 
 # %% ../../nbs/policy/replay.ipynb #e4749278
-def _from_arrays(scenarios: Mapping[Any, Any], axes: Mapping[str, int]) -> _Given:
+def _rows(values: Any) -> Any:
+    """`values` with a dict for each row that has labels, which an array would lose."""
+    if hasattr(values, "columns"):
+        if len(set(values.columns)) < len(values.columns):
+            raise ValueError("two columns have one name")
+        return [dict(zip(values.columns, row)) for row in np.asarray(values).tolist()]
+    if isinstance(values, list | tuple):
+        return [_rows(item) for item in values]
+    if not hasattr(values, "keys"):
+        return values
+    parts = [part for _, part in values.items()]
+    if not isinstance(values, Mapping) and not all(map(np.isscalar, parts)):
+        return _rows(parts)  # a series of rows
+    if all(np.ndim(part) == 0 for part in parts):
+        return dict(values.items())
+    return [_rows(dict(zip(values, row))) for row in zip(*parts, strict=True)]
+
+# %% ../../nbs/policy/replay.ipynb #cdd2f230
+def _from_arrays(
+    scenarios: Mapping[Any, Any], axes: Mapping[str, int], labelled: Collection[str]
+) -> _Given:
     cells = {}
     for name, values in scenarios.items():
         try:
             array = (
                 np.ma.filled(values.astype(float), np.nan)
                 if np.ma.isMA(values)
-                else np.asarray(values)
+                else np.asarray(_rows(values) if name in labelled else values)
             )
-        except ValueError:
-            raise ModelError(f"The scenarios of {name!r} must all have one shape.") from None
-        cells[name] = array[None] if array.ndim == 1 + axes.get(name, 0) else array
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The scenarios of {name!r} must all have one shape, with no label twice."
+            ) from None
+        in_dicts = array.dtype == object and any(isinstance(x, dict) for x in array.flat)
+        cells[name] = (
+            array[None] if array.ndim == 1 + (0 if in_dicts else axes.get(name, 0)) else array
+        )
     sizes = {array.shape[:2] for array in cells.values()}
     if len(sizes) != 1 or len(size := sizes.pop()) != 2:
         found = ", ".join(f"{name!r} has {array.shape}" for name, array in cells.items())
@@ -78,8 +106,10 @@ def _from_arrays(scenarios: Mapping[Any, Any], axes: Mapping[str, int]) -> _Give
         )
     return _Given(cells, np.full(size[0], size[1]))
 
-# %% ../../nbs/policy/replay.ipynb #cdd2f230
-def _from_table(frame: Any, columns: Columns, axes: Mapping[str, int]) -> _Given:
+# %% ../../nbs/policy/replay.ipynb #d8718456
+def _from_table(
+    frame: Any, columns: Columns, axes: Mapping[str, int], owners: Mapping[str, str]
+) -> _Given:
     frame = frame.reset_index([x for x in frame.index.names if x is not None and x not in frame])
     if not frame.columns.is_unique:
         raise ModelError("Two columns of `scenarios` have the same name.")
@@ -89,6 +119,15 @@ def _from_table(frame: Any, columns: Columns, axes: Mapping[str, int]) -> _Given
     stage = next((name for name in (columns.stage, "t") if name in own), None)
     paths = frame[path].factorize()[0] if path else np.zeros(len(frame), np.int64)
     steps = (frame[stage] if stage else frame.groupby(paths).cumcount() + 1).to_numpy()
+    advice = (
+        ""
+        if path and stage
+        else (
+            f" The table needs a column '{columns.path}' that tells the scenarios apart, and a column "
+            f"'{columns.stage}' that counts from 1. Without the first it is one scenario, and without "
+            f"the second each row is the next stage. Its columns are {quoted(frame.columns)}."
+        )
+    )
     if not len(frame) or paths.min() < 0:
         raise ModelError(f"`scenarios` has {'a row with no path' if len(frame) else 'no rows'}.")
     if (
@@ -111,19 +150,31 @@ def _from_table(frame: Any, columns: Columns, axes: Mapping[str, int]) -> _Given
             at = np.unique(paths * lengths.max() + steps, return_index=True)[1]
             parts[columns.regime] = (at, frame[columns.regime].iloc[at])  # type: ignore[assignment]
     if unknown := [x for x in parts if x not in known]:
-        given = {str(x).split("[")[0] for x in parts}
-        if absent := [x for x in axes if x.split("[")[0] not in given and x != columns.regime]:
-            warn(f"The table has no {quoted(absent)}, and {quoted(unknown)} is not noise.")
+        given = {owners[x] for x in parts if x in owners}
+        if absent := sorted(set(owners.values()) - given):
+            warn(
+                f"The table has no column for the noise {quoted(absent)}. "
+                f"These columns name no noise, and are ignored: {quoted(unknown)}."
+            )
     cells = {}
     for name, (rows, values) in parts.items():
         if name in axes:
             if len(np.unique(paths[rows] * lengths.max() + steps[rows])) < len(values):
-                raise ModelError(f"`scenarios` has two rows of {name!r} for one path and stage.")
+                raise ModelError(
+                    f"`scenarios` has two rows of {name!r} for one path and stage.{advice}"
+                )
             cells[name] = np.full((len(lengths), lengths.max()), None)
             cells[name][paths[rows], steps[rows]] = values.astype(object).where(
                 values.notna(), None
             )
-    return _Given(cells, lengths)
+    return _Given(cells, lengths, advice=advice)
+
+
+def _plain_names(graph: Graph, taken: Collection[str]) -> dict[str, str]:
+    """The noise that each column belongs to, for the columns whose names mean nothing else."""
+    pairs = {(x, name) for n in graph.nodes for name, own in n.noise_columns.items() for x in own}
+    uses = Counter(column for column, _ in pairs)
+    return {x: name for x, name in sorted(pairs) if uses[x] == 1 and x not in taken}
 
 
 def _given(graph: Graph, scenarios: Any) -> tuple[_Given, str]:
@@ -132,11 +183,14 @@ def _given(graph: Graph, scenarios: Any) -> tuple[_Given, str]:
     shapes = {(name, v.shape[1:]) for node in graph.nodes for name, v in node.noise.items()}
     axes = {label: 0 for name, shape in sorted(shapes) for label in labels(name, shape)}
     axes |= {name: len(shape) for name, shape in sorted(shapes)} | {columns.regime: 0}
+    plain = _plain_names(graph, {*axes, *columns.places, columns.path, columns.stage})
+    axes |= dict.fromkeys(plain, 0)
     if hasattr(scenarios, "columns") and hasattr(scenarios, "iloc"):
-        given = _from_table(scenarios, columns, axes)
+        owners = {x: name for name, shape in shapes for x in (name, *labels(name, shape))}
+        given = _from_table(scenarios, columns, axes, owners | plain)
     else:
         given = (
-            _from_arrays(scenarios, axes)
+            _from_arrays(scenarios, axes, {x for n in graph.nodes for x in n.noise_columns})
             if isinstance(scenarios, Mapping)
             else _from_lists(scenarios)
         )
@@ -147,7 +201,7 @@ def _given(graph: Graph, scenarios: Any) -> tuple[_Given, str]:
         raise ModelError(
             "`scenarios` must hold at least one scenario, and each at least one stage."
         )
-    return given, columns.regime
+    return given._replace(plain=plain), columns.regime
 
 # %% ../../nbs/policy/replay.ipynb #41f05fd2
 def _is_blank(cell: Any) -> bool:
@@ -190,10 +244,20 @@ def _nodes(graph: Graph, regimes: Any, lengths: Ints, whole: bool) -> Ints:
     return nodes
 
 # %% ../../nbs/policy/replay.ipynb #0dd769bf
-def _values(given: _Given, name: str, shape: tuple[int, ...], paths: Ints, step: int) -> Floats:
+def _values(
+    given: _Given,
+    name: str,
+    shape: tuple[int, ...],
+    paths: Ints,
+    step: int,
+    columns: Sequence[str] = (),
+) -> Floats:
     """A noise on these paths, with NaN where it is left out."""
     blank, entries = np.full(shape, np.nan), labels(name, shape)
     if name not in given.cells and shape:
+        for k, column in enumerate(columns):
+            if column in given.plain and entries[k] not in given.cells:
+                entries[k] = column
         parts = [_values(given, label, (), paths, step) for label in entries]
         return np.column_stack(parts).reshape(-1, *shape)
     cells = given.cells[name][paths, step] if name in given.cells else np.full(len(paths), None)
@@ -201,6 +265,8 @@ def _values(given: _Given, name: str, shape: tuple[int, ...], paths: Ints, step:
         return cells.astype(float)
     values = np.empty((len(paths), *shape))
     for k, cell in enumerate(cells):
+        what = f"'{name}' in stage {step + 1} of scenario {paths[k]}"
+        cell = in_order(what, cell, columns)
         try:
             value = blank if _is_blank(cell) else np.asarray(cell)
             if value.dtype.kind in "cmM" or (
@@ -210,9 +276,7 @@ def _values(given: _Given, name: str, shape: tuple[int, ...], paths: Ints, step:
             values[k] = value.reshape(shape)
         except (TypeError, ValueError):
             wanted = f"numbers of shape {shape}" if shape else "a number"
-            raise ModelError(
-                f"'{name}' in stage {step + 1} of scenario {paths[k]} must be {wanted}, not {cell!r:.60}."
-            ) from None
+            raise ModelError(f"{what} must be {wanted}, not {cell!r:.60}.") from None
     return values
 
 # %% ../../nbs/policy/replay.ipynb #e3398351
@@ -222,12 +286,16 @@ def replay(models: Models, scenarios: Any, record: Any, stages: Any, workers: An
     given, regime = _given(graph, scenarios)
     lengths = given.lengths if stages is None else given.lengths.clip(max=horizon(graph, stages))
     check_room(len(lengths), int(lengths.max()), columns.width)
-    nodes = _nodes(graph, given.cells.get(regime), lengths, stages is None and not graph.cyclic)
+    try:
+        nodes = _nodes(graph, given.cells.get(regime), lengths, stages is None and not graph.cyclic)
+    except ModelError as error:
+        raise ModelError(f"{error}{given.advice}") from None
 
     def script(step: int, n: int, paths: Ints) -> Iterator[Happening]:
         stage, noise = models.stages[n], {}
         for name, table in stage.noise.items():
-            values = noise[name] = _values(given, name, table.shape[1:], paths, step)
+            named = stage.node.noise_columns.get(name, ())
+            values = noise[name] = _values(given, name, table.shape[1:], paths, step, named)
             flat = values.reshape(len(paths), -1)
             if (value := only_value(stage, name)) is not None:
                 values[np.isnan(flat).all(axis=1)] = value
