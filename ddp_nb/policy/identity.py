@@ -5,14 +5,16 @@
 # %% ../../nbs/policy/identity.ipynb #e84895a4
 from __future__ import annotations
 
-from dataclasses import astuple
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import astuple, replace
 from typing import Any, NoReturn, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..core.errors import ModelError
-from ..core.graph import ROOT, Graph, Node
+from ..core.graph import ROOT, Graph, Node, labels
 from ..core.risk import AVaR, Entropic, WorstCase, weigh
 from .naming import quoted
 from ddp_nb.policy.signature import (
@@ -67,8 +69,8 @@ def _edges(graph: Graph, n: int) -> Json:
     }
 
 # %% ../../nbs/policy/identity.ipynb #900c1464
-def _describe_node(graph: Graph, n: int, small: float) -> Json:
-    node, p = graph.nodes[n], graph.nodes[n].program
+def _describe_node(graph: Graph, node: Node, n: int, small: float) -> Json:
+    p = node.program
     starts = named_weights(node.incoming_labels) * levels(node.initial, small)
     declared = {
         "states": {name: list(shape) for name, shape in node.incoming.items()},
@@ -89,7 +91,9 @@ _described: WeakKeyDictionary[Graph, Json] = WeakKeyDictionary()
 def describe(graph: Graph) -> Json:
     """What a problem is recognised by."""
     if graph not in _described:
-        nodes = [_describe_node(graph, n, resolution(node)) for n, node in enumerate(graph.nodes)]
+        nodes = [
+            _describe_node(graph, node, n, resolution(node)) for n, node in enumerate(graph.nodes)
+        ]
         _described[graph] = {"sense": graph.sense, "root": _edges(graph, ROOT), "nodes": nodes}
     return _described[graph]
 
@@ -110,10 +114,16 @@ _WORDS = {
 }
 
 
-def refuse(difference: str) -> NoReturn:
+_WRITTEN = (
+    " If one is a model and the other was written from it: a file may lay a stage out anew, "
+    "and then counts as another problem. Train on `read(file)` to use a policy with the file."
+)
+
+
+def refuse(difference: str, advice: str = "") -> NoReturn:
     raise ModelError(
         f"The policy was trained on another problem: {difference}. Its cuts may be wrong for this "
-        "one. Use the problem that it was trained on, or train afresh."
+        f"one. Use the problem that it was trained on, or train afresh.{advice}"
     )
 
 
@@ -136,6 +146,50 @@ def _difference(old: Json, new: Json, within: float) -> str:
     return ""
 
 # %% ../../nbs/policy/identity.ipynb #07d4054c
+def _grouped(
+    arrays: Mapping[str, Any], shapes: Mapping[str, Sequence[int]], lead: int = 0
+) -> dict[str, Any]:
+    """The same entries, in arrays of these `shapes` where possible. `lead` axes are not counted."""
+    entries = {
+        label: array[(..., *index)]
+        for name, array in arrays.items()
+        for label, index in zip(labels(name, array.shape[lead:]), np.ndindex(array.shape[lead:]))
+    }
+    if len(entries) < sum(np.prod(array.shape[lead:]) for array in arrays.values()):
+        return dict(arrays)  # two entries have one label
+    found = {}
+    for name, shape in shapes.items():
+        if entries.keys() >= set(wanted := labels(name, tuple(shape))):
+            flat = np.stack([entries.pop(label) for label in wanted], axis=-1)
+            found[name] = flat.reshape((*flat.shape[:-1], *shape))
+    return found | entries
+
+# %% ../../nbs/policy/identity.ipynb #b29a626a
+def _helpers_alike(node: Node, wanted: Collection[str]) -> dict[str, Any]:
+    """The node's variables, with its helpers named as a file names them if `wanted` has those."""
+    named = [j for columns in node.variables.values() for j in columns.ravel()]
+    helpers = enumerate(np.setdiff1d(np.arange(node.program.width), named), len(named))
+    every = {f"auxiliary_{k}": np.array(j) for k, j in helpers} | dict(node.variables)
+    return {x: j for x, j in every.items() if x in wanted or not re.fullmatch(r"auxiliary_\d+", x)}
+
+
+def _named_alike(graph: Graph, n: int, old: Json) -> tuple[Json, Json]:
+    """The description `old` and that of node `n`, rid of what a file does to names."""
+    node, declared = graph.nodes[n], old["declared"]
+    noise = {name: sizes[1:-1] for name, sizes in declared["noise"].items()}
+    variables = _grouped(_helpers_alike(node, declared["variables"]), declared["variables"])
+    tables = _grouped(node.noise, noise, lead=1)
+    derived = {x for x in noise.keys() ^ tables.keys() if re.fullmatch(r"derived_\d+", x)}
+    twin = replace(node, variables=variables, noise={x: tables[x] for x in tables.keys() - derived})
+    new = _describe_node(graph, twin, n, old["epsilon"])
+    states = _grouped({x: np.zeros(s) for x, s in node.incoming.items()}, declared["states"])
+    passed_on = _grouped({x: node.variables[x] for x in node.states}, declared["variables"])
+    new["declared"]["states"] = {name: list(array.shape) for name, array in states.items()}
+    new["declared"]["passed_on"] = {name: [] for name in passed_on}
+    kept = {name: sums for name, sums in declared["noise"].items() if name not in derived}
+    return old | {"declared": declared | {"noise": kept}}, new
+
+# %% ../../nbs/policy/identity.ipynb #91bbe5b5
 def compare(description: Json, graph: Graph, same_compiler: bool = True) -> list[int]:
     """Refuse `graph` if it is not the problem described. Returns the nodes that are in doubt."""
     if description["sense"] != graph.sense:
@@ -148,8 +202,11 @@ def compare(description: Json, graph: Graph, same_compiler: bool = True) -> list
     present, doubtful = describe(graph), []
     for n, (node, new) in enumerate(zip(graph.nodes, present["nodes"])):
         old, within = stored[key(node)], tolerance(node)
-        if abs(old["epsilon"] / new["epsilon"] - 1) > 1e-15:
-            new = _describe_node(graph, n, old["epsilon"])
+        parts = ("states", "variables", "noise")
+        if renamed := any(old["declared"][x].keys() != new["declared"][x].keys() for x in parts):
+            old, new = _named_alike(graph, n, old)
+        elif abs(old["epsilon"] / new["epsilon"] - 1) > 1e-15:
+            new = _describe_node(graph, node, n, old["epsilon"])
         found = _difference(old["declared"], new["declared"], within)
         reshaped = old["form"] != new["form"]
         if not found and (reshaped or _difference(old["sums"], new["sums"], within)):
@@ -157,7 +214,8 @@ def compare(description: Json, graph: Graph, same_compiler: bool = True) -> list
                 found = _difference(old["sums"], new["sums"], within) or "the constraints differ"
             doubtful.append(n)
         if found:
-            refuse(f"in {graph.where(n)}, {found}")
+            rewritten = (reshaped or renamed) and not found.startswith(_WORDS["risk"])
+            refuse(f"in {graph.where(n)}, {found}", _WRITTEN if rewritten else "")
     if found := _difference(description["root"], present["root"], 1e-9):
         refuse(f"before stage 1, {found}")
     return doubtful
@@ -170,6 +228,6 @@ def require_same_problem(made_for: Graph, given: Graph) -> None:
         for n, (old, new) in enumerate(zip(made_for.nodes, given.nodes)):
             if (key(old), old.states) != (key(new), new.states):
                 raise ModelError(
-                    f"The policy has the states of {given.where(n)} in another order. "
+                    f"The policy has the states of {given.where(n)} in another order or shape. "
                     "Save it, and load it for this problem."
                 )
