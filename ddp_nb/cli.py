@@ -25,6 +25,11 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="a StochOptFormat or MSPFormat problem, plain or gzipped")
     add("--bound", type=float, help="a floor on every cost-to-go (a ceiling when maximising)")
+    add(
+        "--risk",
+        metavar="MEASURE",
+        help="avar:TAIL[:WEIGHT], worst or entropic:AVERSION (default: the expectation)",
+    )
     add = parser.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="the number of threads (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="share the work over this Dask cluster")
@@ -125,5 +130,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", str(error) or "There is not enough memory.")
         return 2
     except KeyboardInterrupt:
-        _say("stopped", "interrupted before there was a result")
+        saved, words = getattr(args, "save", None) or getattr(args, "resume", None), ""
+        if isinstance(saved, str) and os.path.isfile(os.path.expanduser(saved)):
+            words = f". The last checkpoint is in {saved}: go on from it with --resume"
+        _say("stopped", f"interrupted before there was a result{words}")
         return 130

@@ -14,12 +14,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..core.errors import FileFormatError, ModelError, SolverError
+from ..core.risk import AVaR, Entropic, RiskMeasure, WorstCase
 from ..formats.files import as_path
 from ..formats.read import read
+from ..model.problem import Problem
 from ..policy.policy import Policy
 
 # %% auto #0
-__all__ = ['check_output', 'workers_of', 'saved_policy', 'report']
+__all__ = ['check_output', 'problem_of', 'load_policy', 'workers_of', 'saved_policy', 'report']
 
 # %% ../../nbs/commands/options.ipynb #826b1df9
 def check_output(flag: str, output: str | None, *inputs: str) -> None:
@@ -38,6 +40,39 @@ def check_output(flag: str, output: str | None, *inputs: str) -> None:
         raise FileFormatError(
             f"{flag} {output} cannot be written. Name a file in a folder that exists."
         )
+
+# %% ../../nbs/commands/options.ipynb #4d8b315c
+def _measure(text: str) -> RiskMeasure:
+    kinds: dict[str, Any] = {"avar": AVaR, "worst": WorstCase, "entropic": Entropic}
+    kind, *numbers = text.lower().split(":")
+    try:
+        measure: RiskMeasure = kinds[kind](*map(float, numbers))
+    except ModelError as error:
+        raise ModelError(f"--risk {text}: {error}") from None
+    except (KeyError, TypeError, ValueError):
+        raise ModelError(
+            f"--risk takes avar:TAIL, avar:TAIL:WEIGHT, worst or entropic:AVERSION, not {text!r}."
+        ) from None
+    return measure
+
+
+def problem_of(args: Namespace) -> Problem:
+    """The problem in a command's file, with its `--bound` and `--risk`."""
+    return read(
+        args.file, bound=args.bound, risk=None if args.risk is None else _measure(args.risk)
+    )
+
+
+def load_policy(path: str, problem: Problem) -> Policy:
+    """`Policy.load`, with advice that suits the command line."""
+    try:
+        return Policy.load(path, problem)
+    except ModelError as error:
+        if "the risk measures" not in str(error):
+            raise
+        raise ModelError(
+            f"{error} Pass the same --risk as in training, or none if it had none."
+        ) from None
 
 # %% ../../nbs/commands/options.ipynb #a75a93bb
 @contextmanager
@@ -72,7 +107,7 @@ def saved_policy(args: Namespace) -> Policy:
         )
     path = args.saved if args.policy is None else args.policy
     check_output("--output", args.output, args.file, path)
-    return Policy.load(path, read(args.file, bound=args.bound))
+    return load_policy(path, problem_of(args))
 
 
 def report(summary: object, args: Namespace) -> None:

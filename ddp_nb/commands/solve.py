@@ -13,15 +13,13 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from .options import check_output, workers_of
+from .options import check_output, load_policy, problem_of, workers_of
 from ..core.errors import InfeasibleError, ModelError, SolverError, UnboundedError
-from ..formats.files import as_path
-from ..formats.read import read
+from ..formats.files import as_path, atomic_write
 from ..methods.result import Result
 from ..model.problem import Problem
 from ..policy.estimate import generator
 from ..policy.paths import horizon
-from ..policy.policy import Policy
 
 # %% auto #0
 __all__ = ['with_estimate', 'as_json', 'solve']
@@ -98,6 +96,21 @@ def as_json(result: Result, method: str) -> str:
     return json.dumps({"method": method, **facts}, allow_nan=False)
 
 
+def _back_up(args: Namespace, source: str | None) -> None:
+    """Keep the file that `--save` will replace, unless the run goes on from it."""
+    if args.save is None or not (old := as_path(args.save)).is_file():
+        return
+    if source is None or not old.samefile(as_path(source)):
+        check_output("The backup", backup := f"{args.save}.bak", args.file, source or args.file)
+        with atomic_write(backup) as file:
+            file.write(old.read_bytes())
+        print(
+            f"ddp-nb: {args.save} will be replaced, and the old one is kept as {backup}. "
+            "To go on from a policy, use --resume.",
+            file=sys.stderr,
+        )
+
+# %% ../../nbs/commands/solve.ipynb #dafadd95
 def _train(
     problem: Problem, args: Namespace, arguments: dict[str, Any], source: str | None
 ) -> Result:
@@ -105,8 +118,9 @@ def _train(
     if args.method == "extensive":
         result: Result = method(problem, **arguments)
         return result
-    policy = None if source is None else Policy.load(source, problem)
+    policy = None if source is None else load_policy(source, problem)
     with workers_of(args) as workers:
+        _back_up(args, source)
         result = method(problem, policy=policy, workers=workers, **arguments)
         return result if args.method == "ddp" else with_estimate(result, args.seed, workers)
 
@@ -116,6 +130,6 @@ def solve(args: Namespace) -> int:
     arguments, (source, target) = _arguments(args), _files(args)
     if target is not None:
         arguments["checkpoint"] = target
-    result = _train(read(args.file, bound=args.bound), args, arguments, source)
+    result = _train(problem_of(args), args, arguments, source)
     print(as_json(result, args.method) if args.json else result)
     return 130 if result.status == "interrupted" else 0

@@ -24,12 +24,14 @@ from ..core.errors import FileFormatError
 from .place import Place
 
 # %% auto #0
-__all__ = ['FilePath', 'MAX_BYTES', 'MAX_DEPTH', 'as_path', 'load_json', 'load_place', 'atomic_write', 'save_json']
+__all__ = ['FilePath', 'MAX_BYTES', 'MAX_DEPTH', 'POLICY_FORMAT', 'as_path', 'load_json', 'load_place', 'atomic_write',
+           'save_json']
 
 # %% ../../nbs/formats/files.ipynb #dad31849
 FilePath: TypeAlias = str | os.PathLike[str]
 MAX_BYTES = 2 * 2**30
 MAX_DEPTH = 100
+POLICY_FORMAT = "ddp-nb policy"  # how a saved policy is told from other files
 _CHUNK = 2**20
 
 

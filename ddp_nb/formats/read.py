@@ -10,13 +10,13 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import FileFormatError
+from ..core.errors import FileFormatError, warn
 from ..core.graph import make_graph
-from .files import FilePath, as_path, load_place
+from .files import POLICY_FORMAT, FilePath, as_path, load_place
 from .msp import read_msp
 from .place import Place
 from .scenarios import KEPT, listed_scenarios
-from .sof import read_sof
+from .sof import RISK_REMARK, read_sof
 from ..model.problem import Problem
 
 # %% auto #0
@@ -40,6 +40,11 @@ def _partner(path: Path, own: str, other: str) -> Place:
 
 def _kind(document: Place) -> str:
     keys, values = document.keys(), document.value.values()
+    if document.value.get("format") == POLICY_FORMAT:
+        document.fail(
+            "this is a saved policy, not a problem. Give the problem file here, and the policy to "
+            "`Policy.load`, --policy or --resume."
+        )
     nodes = any(isinstance(v, dict) and {"stage", "successors"} <= v.keys() for v in values)
     if nodes and "version" not in keys:
         return "lattice"
@@ -65,6 +70,13 @@ def read(
     if kind == "sof":
         graph = make_graph(*read_sof(document), bound, risk)
         KEPT[graph] = listed_scenarios(document)
+        about = document.value.get("description")
+        if risk is None and isinstance(about, str) and about.startswith(RISK_REMARK):
+            warn(
+                f"{path} was written from a risk-averse problem, and is read with the expectation "
+                f"in place of {about.removeprefix(RISK_REMARK):.200}. Give the measure as `risk=` or "
+                "--risk; `AVaR(1)` or avar:1 is the expectation."
+            )
     else:
         other = "lattice" if kind == "problem" else "problem"
         pair = {kind: document, other: _partner(as_path(path), kind, other)}

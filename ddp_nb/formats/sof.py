@@ -20,9 +20,12 @@ from .place import Place, natural, unused
 from .template import COLUMN, INCOMING, Symbol, Template
 
 # %% auto #0
-__all__ = ['Role', 'Contents', 'Outline', 'outline', 'roles', 'random_variables', 'support', 'read_sof']
+__all__ = ['RISK_REMARK', 'Role', 'Contents', 'Outline', 'outline', 'roles', 'random_variables', 'support', 'read_sof']
 
 # %% ../../nbs/formats/sof.ipynb #b5590199
+RISK_REMARK = "Risk measure left out: "  # starts the description of a risk-averse problem's file
+
+
 class Outline(NamedTuple):
     """What both versions say, with the subproblems still unread."""
 

@@ -18,6 +18,7 @@ from .dependence import Dependence
 from .files import FilePath, save_json
 from .place import natural, unused
 from .scenarios import KEPT
+from .sof import RISK_REMARK
 from .subproblem import Json, Model, Terms, finish
 from ..model.problem import Problem
 
@@ -163,7 +164,13 @@ def write(
     if not isinstance(problem, Problem):
         raise ModelError(f"`problem` must be a Problem, not {problem!r:.80}.")
     graph = problem._graph
-    if graph.risk_averse:
-        warn("StochOptFormat cannot store a risk measure. Give it again as `read(path, risk=...)`.")
     document = _document(graph)
+    if graph.risk_averse:
+        names = [getattr(m, "__name__", repr(m)) for m in graph.risks]
+        measure = names[0] if len(set(names)) == 1 else f"[{', '.join(names)}]"
+        document = {"description": RISK_REMARK + measure} | document
+        warn(
+            "StochOptFormat cannot store a risk measure. Give it again as `read(path, risk=...)`, "
+            "or with --risk on the command line."
+        )
     save_json(document | _scenarios(graph, document), path)

@@ -16,7 +16,7 @@ from ..core.cuts import CutPool
 from ..core.errors import DDPError, warn
 from ..core.graph import Graph
 from ..engines.solver import ENGINES
-from ..formats.files import FilePath, load_place, save_json
+from ..formats.files import POLICY_FORMAT, FilePath, load_place, save_json
 from ..formats.place import Place
 from .identity import Json, compare, describe, key, refuse
 from .models import Models
@@ -27,7 +27,7 @@ from .stage import StageModel
 __all__ = ['FORMAT', 'VERSION', 'checksum', 'save', 'load']
 
 # %% ../../nbs/policy/saving.ipynb #764b8483
-FORMAT, VERSION = "ddp-nb policy", 1
+FORMAT, VERSION = POLICY_FORMAT, 1
 
 
 def checksum(document: Json) -> str:
