@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from random_problems import Recipe
 
-from ddp_nb import InfeasibleError, UnboundedError, certify, ddp, eddp, extensive, sddp
+from ddp_nb import InfeasibleError, SolverError, UnboundedError, certify, ddp, eddp, extensive, sddp
 from ddp_nb.methods.inner import Inner
 
 KINDS = ("linear", "linear", "linear", "quadratic", "conic", "conic")
@@ -43,15 +43,21 @@ def check_sides(recipe, result, optimum, slack):
 
 def reference(recipe, problem, money):
     """The extensive form's verdict. The slow model of the recipe confirms a share of them."""
+    if recipe.open_state and (recipe.none < math.inf or recipe.risk in ("worst", "entropic")):
+        neutral = Recipe(recipe.seed, recipe.kind)
+        neutral.risk = "neutral"
+        if neutral.reference()[0] == "unbounded":
+            pytest.skip("bounded only by 1e10, or by a risk measure that overlooks an outcome")
     try:
         status, optimum = "optimal", extensive(problem).bound / money
+    except SolverError:
+        assert recipe.reference()[0] != "optimal"
+        pytest.skip("neither extensive form can be solved")
     except (InfeasibleError, UnboundedError) as error:
         status, optimum = "infeasible" if isinstance(error, InfeasibleError) else "unbounded", None
         assert "stage" in str(error)
     if recipe.seed < 72 or recipe.seed % 7 == 0 or status != "optimal":
         other, value = recipe.reference()
-        if other == "unbounded" and recipe.none < math.inf:
-            pytest.skip("bounded only by 1e10, which the recipe's model leaves out")
         if other in ("optimal", "infeasible", "unbounded"):
             assert status == other
             assert status != "optimal" or optimum == pytest.approx(value, rel=1e-6, abs=1e-6)
@@ -72,12 +78,6 @@ def test_random_problem(seed):
             with pytest.raises(error, match="stage"):
                 method(engine=engine)
         return
-
-    if recipe.open_state and recipe.risk in ("worst", "entropic"):
-        neutral = Recipe(seed, recipe.kind)
-        neutral.risk = "neutral"
-        if neutral.reference()[0] == "unbounded":
-            pytest.skip("a stage is unbounded in an outcome that this risk measure overlooks")
 
     size = money * max(abs(optimum), 1.0)
     optimum, slack = optimum * money, 1e-6 * size

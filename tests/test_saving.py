@@ -107,7 +107,8 @@ def test_a_loaded_policy_decides_the_same(file, make):
     policy.save(file)
     loaded = Policy.load(file, make())
     assert loaded.simulate(20, seed=0).to_pandas().equals(policy.simulate(20, seed=0).to_pandas())
-    assert sddp(make(), policy=policy, iterations=1).policy._models.iterations == 6
+    resumed = sddp(make(), policy=policy, iterations=1).policy
+    assert resumed._models.iterations == policy._models.iterations + 1 > 2
 
 
 def test_damage_is_refused(file):

@@ -17,12 +17,12 @@ from ..core.arrays import Floats, Ints
 from .interface import COST, FAILED, INFEASIBLE, OPTIMAL, SLOPE, STATUS, VALUE
 
 # %% auto #0
-__all__ = ['Index', 'Singles', 'Function', 'PRIMAL', 'DUAL', 'ARTIFICIAL', 'RECENT', 'CHUNK', 'step', 'rare_step', 'finite_step',
-           'FREE', 'FAR_OUT', 'LISTED', 'PIVOTS', 'SCANS', 'compiled', 'LP', 'Work', 'new_work', 'tableau_column',
-           'exchange', 'factorise', 'move_basics', 'add_rows', 'measure_rows', 'meet_rows', 'price', 'stand_on',
-           'has_rung', 'climb', 'place', 'restart', 'leaving_row', 'gather', 'entering_column', 'steadiest', 'flip',
-           'pivot', 'proves_infeasible', 'confirmed', 'leans_on_artificial', 'bits', 'scan', 'copy_roughly', 'sift',
-           'remember', 'most_wanted', 'held', 'fill', 'admit', 'optimise', 'begin', 'end', 'load', 'report',
+__all__ = ['Index', 'Singles', 'Function', 'PRIMAL', 'DUAL', 'ARTIFICIAL', 'RECENT', 'FEW', 'CHUNK', 'step', 'rare_step',
+           'finite_step', 'FREE', 'FAR_OUT', 'LISTED', 'PIVOTS', 'SCANS', 'compiled', 'LP', 'Work', 'new_work',
+           'tableau_column', 'exchange', 'factorise', 'move_basics', 'add_rows', 'measure_rows', 'meet_rows', 'price',
+           'stand_on', 'has_rung', 'climb', 'place', 'restart', 'leaving_row', 'gather', 'entering_column', 'steadiest',
+           'flip', 'pivot', 'proves_infeasible', 'confirmed', 'leans_on_artificial', 'bits', 'scan', 'copy_roughly',
+           'sift', 'remember', 'most_wanted', 'held', 'fill', 'admit', 'optimise', 'begin', 'end', 'load', 'report',
            'solve_lanes']
 
 # %% ../../nbs/engines/kernel.ipynb #8c839025
@@ -33,7 +33,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 PRIMAL = 1e-9  # how far a scaled variable may lie outside its bounds
 DUAL = 1e-9  # how far a reduced cost may have the wrong sign
 ARTIFICIAL = 1e6  # stands in for an infinite bound until the variable enters the basis
-RECENT = 128  # the length of the short list of recently used cuts
+RECENT = 256  # the length of the short list of recently used cuts
+FEW = 128  # a pool of this size is simply scanned
 CHUNK = 512  # cuts scanned at a time
 
 
@@ -638,7 +639,7 @@ def most_wanted(lp: LP, w: Work, table: Floats, count: int) -> int:
     for k in range(len(lp.priced)):
         w.weights[k + 1] = -source[lp.priced[k]] if lp.inner != (k == 0) else source[lp.priced[k]]
     least = 2 * PRIMAL + 1e-12 * abs(w.weights[1])
-    if count > RECENT:
+    if count > FEW:
         found = scan(w, w.recent, min(w.counts[LISTED], RECENT), least)
         if found >= 0 and not held(w, w.recent_ids[found]):
             return int(w.recent_ids[found])
@@ -816,7 +817,7 @@ def solve_lanes(
     records: Floats,
 ) -> tuple[int, int]:
     """Fill `records`. Returns the numbers of pivots and of scans of the whole pool."""
-    worth_copying = count > RECENT and len(states) * outcomes.shape[1] >= 8
+    worth_copying = count > FEW and len(states) * outcomes.shape[1] >= 8
     w, cold = new_work(lp, states.shape[1], count * worth_copying), np.zeros(1, np.int64)
     if worth_copying:
         copy_roughly(w, table, count)

@@ -123,10 +123,9 @@ class EDDP:
         """Solve every outcome of the next stage, and follow the one furthest from the saturated set."""
         t, possible = len(self.settled) + 1, models.graph.after(visit.node).nodes
         family, options = models.families[visit.node], []
-        batches = models.solve_children(visit.node, visit.states)
-        for child, solved in zip(family.children, batches):
+        batches = models.candidates(visit.node, visit.states)
+        for child, candidates in zip(family.children, batches):
             if child in possible:
-                candidates = Batch(solved.records[0], solved.size)
                 options.append(
                     (*self.saturated.furthest(models, t, child, candidates), child, candidates)
                 )
@@ -139,7 +138,7 @@ class EDDP:
                 i, child, candidates = (
                     outcome,
                     family.children[k],
-                    Batch(batches[k].records[0], batches[k].size),
+                    batches[k],
                 )
         chosen = Batch(candidates.records[i : i + 1], candidates.size)
         return arrive(models, visit, slice(None), child, chosen)

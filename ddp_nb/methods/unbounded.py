@@ -47,9 +47,9 @@ def _cure(models: Models, runaway: Runaway, pending: tuple[int, ...]) -> bool:
     limit = max(FAR, 100 * ends[np.isfinite(ends)].max(initial=0.0))
     widest = max(int(family.starts[-1]) for family in models.families.values())
     for radius in 10.0 ** np.arange(1, np.log10(limit) + 1):
-        idle = 0
+        idle, value = 0, -np.inf
         for _ in range(200):
-            batch, cuts = _solve(runaway, radius), sum(len(s.cuts) for s in models.stages)
+            batch, cuts = _solve(runaway, radius), _news(models)
             if batch.status != OPTIMAL or idle > (5 if radius >= limit else 1):
                 break
             paths = min(4 * widest, 2000) if idle else 1  # look everywhere before going further out
@@ -61,8 +61,18 @@ def _cure(models: Models, runaway: Runaway, pending: tuple[int, ...]) -> bool:
             bounded(models, partial(_both_passes, first=first, rng=rng), pending)
             if _solve(runaway, np.inf).status != UNBOUNDED:
                 return True
-            idle = idle + 1 if cuts == sum(len(s.cuts) for s in models.stages) else 0
+            rose, value = batch.value - value > 1e-3 * abs(batch.value), float(batch.value)
+            idle = 0 if rose or _news(models) > cuts else idle + 1
     return sum(stage.restore_far_bounds() for stage in models.stages) > 0
+
+
+def _news(models: Models) -> int:
+    """How many cuts surely taught something. An interior-point method's rounding always seems to."""
+    return (
+        sum(len(s.cuts) for s in models.stages)
+        if models.is_vertex_exact
+        else models.feasibility_cuts
+    )
 
 
 def _both_passes(models: Models, first: Visit, rng: np.random.Generator) -> None:

@@ -166,6 +166,18 @@ class Models:
             for (stage, _), batch in zip(work, self.run(work))
         ]
 
+    def candidates(self, n: int, state: Floats) -> list[Batch]:
+        """`solve_children` for a forward pass at one state: on a small tree, the policy's own decisions."""
+        if not self.is_small:
+            return [Batch(b.records[0], b.size) for b in self.solve_children(n, state)]
+        family, batches = self.families[n], []
+        for child, wire in zip(family.children, family.wires):
+            every = np.arange(self.stages[child].program.outcomes)
+            batches.append(
+                self.act(self.stages[child], wire.forward(state).repeat(len(every), axis=0), every)
+            )
+        return batches
+
     def solve_branches(
         self, n: int, states: Floats, points: dict[int, Future] | None = None
     ) -> Batch:
