@@ -13,11 +13,12 @@ def threads():
     cases = {
         "100 reservoirs, paths=1": (lambda: examples.hydrothermal(100), 1, 6),
         "conic, paths=8": (lambda: examples.nonlinear(3, 6, 20, kind="conic"), 8, 15),
-        "brazil_120, paths=8": (lambda: public("brazil_120"), 8, 60),
+        "brazil_120, paths=8": (lambda: public("brazil_120"), 8, 40),
+        "brazil_120, paths=8, longer": (lambda: public("brazil_120"), 8, 160),
     }
     for name, (make, paths, iterations) in cases.items():
         problem, ratios = make(), []
-        for _ in range(3):
+        for _ in range(3 if iterations < 100 else 1):
             one, two = (train(problem, iterations, paths=paths, workers=n) for n in (1, 2))
             assert one.bound == two.bound
             ratios.append(one.seconds / two.seconds)

@@ -5,8 +5,11 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
+from random_problems import Recipe
 
 from ddp_nb import Problem, certify, eddp, examples, sddp
+from ddp_nb.methods.inner import Inner
+from ddp_nb.policy.models import Models
 
 
 def independent_stages(stage):
@@ -76,6 +79,16 @@ def test_gap_finds_a_cost_that_sampling_misses():
     result = sddp(problem, gap=1e-4, seed=0)
     assert (result.status, result.bound) == ("optimal", pytest.approx(15 + 14 / 2))
     assert sddp(problem, seed=0).bound == pytest.approx(15)  # and it is only "stalled"
+
+
+def test_points_at_far_bounds_do_not_falsify_the_other_side():
+    problem = Recipe(2432, "linear").problem()  # its optimum lies at bounds of 1e10
+    result = sddp(problem, seed=0)
+    models = Models(problem._graph, "clarabel")
+    models.adopt(result.policy._models)
+    for stage in models.stages:
+        stage.restore_far_bounds()
+    assert Inner(models).tighten(5) >= -result.bound * (1 + 1e-6)
 
 
 def test_an_accepted_gap_stays_optimal():

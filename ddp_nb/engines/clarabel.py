@@ -261,9 +261,13 @@ class ClarabelSession(Session):
             (rows, columns, entries), duals = self.G, np.array(z)
             residual = self.cost + np.bincount(columns, entries * duals[rows], len(x))
             residual[:-1] += self.program.P.dot(outcome, x[:-1]) * span / unit
-            unmet = (
-                np.bincount(rows, entries * x[columns], len(z)) + solution.s - self.h * self.factors
-            )
+            terms, right = entries * x[columns], self.h * self.factors
+            unmet = np.bincount(rows, terms, len(z)) + solution.s - right
+            if (
+                np.abs(unmet)
+                > 1e-5 / span + 1e-6 * (np.bincount(rows, np.abs(terms), len(z)) + np.abs(right))
+            ).any():
+                return Answer(FAILED)
             shortfall += money * float(np.abs(residual) @ np.maximum(np.abs(x), 1.0))
             if shortfall + money * float(np.abs(duals * unmet).sum()) > 1e-6 * max(
                 money * abs(solution.obj_val), 1.0

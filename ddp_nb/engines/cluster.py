@@ -30,6 +30,7 @@ class _Parcel(NamedTuple):
     solver: Solver | None  # None when the worker should have it
     known: int  # how many cuts the worker should have; the request has the rest
     request: Request
+    spare: int  # 1 if the table has unused columns. The kernel rounds differently on a table of width 1
 
 
 _copies: dict[tuple[str, int], dict[int, tuple[Solver, Floats]]] = {}  # lives on the workers
@@ -38,14 +39,16 @@ _copies: dict[tuple[str, int], dict[int, tuple[Solver, Floats]]] = {}  # lives o
 def _work(place: tuple[str, int], parcels: list[_Parcel]) -> list[tuple[Floats, int, Ints]] | None:
     """Answer the parcels, or return None if a copy that they count on is not here."""
     copies, answers = _copies.setdefault(place, {}), []
-    for key, solver, known, request in parcels:
+    for key, solver, known, request, spare in parcels:
         table = request.future.table
         if solver is None:
             if key not in copies or copies[key][1].shape[1] < known:
                 return None
             solver, table = copies[key][0], np.hstack([copies[key][1][:, :known], table])
         copies[key] = (solver, table)
-        future = request.future._replace(table=np.array(table, order="C"))
+        future = request.future._replace(
+            table=np.ascontiguousarray(np.pad(table, ((0, 0), (0, spare))))
+        )
         local = Request._make([future, *(np.array(part, order="C") for part in request[1:])])
         answers.append((*solver.solve(local), local.hints))
     return answers
@@ -93,7 +96,11 @@ class Cluster(SharingRunner):
             future = request.future._replace(table=table[:, known:].copy())
             parcels.append(
                 _Parcel(
-                    key, None if key in sent else solver, known, request._replace(future=future)
+                    key,
+                    None if key in sent else solver,
+                    known,
+                    request._replace(future=future),
+                    int(request.future.table.shape[1] > table.shape[1]),
                 )
             )
             sent[key] = (solver, table.copy())

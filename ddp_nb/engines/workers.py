@@ -89,7 +89,7 @@ class SharingRunner(Runner):
 
 
 class Threads(SharingRunner):
-    """The calling thread and `count - 1` others. Every engine releases the GIL while it solves."""
+    """The calling thread and `count - 1` others. The simplex kernel runs without the GIL."""
 
     def __init__(self, count: int) -> None:
         self.shares, self.pool = count, ThreadPoolExecutor(count - 1, "ddp-nb")
