@@ -62,7 +62,7 @@ class DDP:
         if upper < self.best_cost:
             self.best_cost, self.best_path = upper, path
         if relative_gap(lower, upper, models.zero) <= self.tolerance:
-            return Step(trail, "stalled" if models.assumed else "optimal", upper)
+            return Step(trail, "optimal", upper)
         backward_pass(models, trail)
         return Step(trail, None, upper)
 

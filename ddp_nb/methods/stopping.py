@@ -54,7 +54,7 @@ class Referee:
         if self.approximates or (status == "stalled" and self.models.graph.cyclic):
             self._approximate(last=status not in (None, "time_limit"))
             if self.proof.gap() <= self.settings.tolerance:
-                return "stalled" if self.models.assumed else "optimal"
+                return "optimal"
         return status or self.limit(len(self.bounds))
 
     def _still(self, window: int, tolerance: float) -> bool:
