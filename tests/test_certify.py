@@ -11,7 +11,8 @@ from random_problems import Recipe
 from ddp_nb import AVaR, Entropic, Problem, certify, eddp, examples, extensive, sddp
 from ddp_nb.bounds import rules, tree
 from ddp_nb.bounds.inner import Inner
-from ddp_nb.engines.solver import Solver
+from ddp_nb.engines.sessions import SessionEngine
+from ddp_nb.engines.simplex.engine import SimplexEngine
 from ddp_nb.subproblems import deadline
 from ddp_nb.subproblems.policy_graph import policy_graph_of
 from ddp_nb.subproblems.restart import adopt
@@ -311,13 +312,18 @@ def test_a_stock_that_outlasts_a_forward_pass():
 @pytest.fixture
 def solves_as_seconds(monkeypatch):
     """A clock on which each solve takes a millisecond, and nothing else takes any time."""
-    elapsed, solve = [0.0], Solver.solve
+    elapsed, solve, fill = [0.0], SessionEngine.solve, SimplexEngine.fill
 
     def timed(solver, request):
         elapsed[0] += 1e-3 * len(request.outcomes)
         return solve(solver, request)
 
-    monkeypatch.setattr(Solver, "solve", timed)
+    def filled(engine, records, *rest):
+        elapsed[0] += 1e-3 * len(records)
+        fill(engine, records, *rest)
+
+    monkeypatch.setattr(SessionEngine, "solve", timed)
+    monkeypatch.setattr(SimplexEngine, "fill", filled)
     certifying = sys.modules[certify.__module__]
     for module in (deadline, settings, stopping, closing, rules, tree, certifying):
         monkeypatch.setattr(module, "clock", lambda: elapsed[0])

@@ -14,7 +14,7 @@ from numba.core.compiler_lock import global_compiler_lock
 import ddp_nb
 from ddp_nb import certify, examples, sddp
 from ddp_nb.core import compiled
-from ddp_nb.engines.solver import Solver
+from ddp_nb.engines.simplex.engine import SimplexEngine
 
 SOURCE = "from ddp_nb.core.compiled import compiled\n@compiled()\ndef f(x):\n    return x + {}\n"
 
@@ -77,17 +77,17 @@ def test_a_full_disk_does_not_revive_the_code_of_an_earlier_release(load, tmp_pa
 @pytest.fixture
 def compile_next(monkeypatch):
     """Makes the next solve spend an hour under numba's lock."""
-    now, solve, due, hours = time.perf_counter, Solver.solve, [], []
+    now, solve, due, hours = time.perf_counter, SimplexEngine.fill, [], []
 
-    def slow(self, request):
+    def slow(*arguments):
         if due and due.pop():
             with global_compiler_lock:
                 hours.append(3600)
-        return solve(self, request)
+        return solve(*arguments)
 
     monkeypatch.setattr(time, "perf_counter", lambda: now() + sum(hours))
     monkeypatch.setattr(compiled._clock, "left_out", compiled._clock.left_out)
-    monkeypatch.setattr(Solver, "solve", slow)
+    monkeypatch.setattr(SimplexEngine, "fill", slow)
     yield lambda: due.append(True)
     assert hours
 

@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -27,14 +28,19 @@ __all__ = ['Function', 'FLOAT', 'INT', 'compiled', 'plain', 'part', 'compile_tim
 
 # %% ../../nbs/core/compiled.ipynb #b4af271a
 def _stamp(path: Path) -> bytes:
-    """A checksum of a module, and of those in its folder that it imports, directly or not."""
-    texts, wanted = {}, {path}
+    """A checksum of a module, and of the neighbours and the compiled code that it imports."""
+    texts, wanted, package = {}, {path}, Path(str(resources.files("ddp_nb")))
     while wanted:
         module = wanted.pop()
         texts[module] = module.read_bytes()
-        names = re.findall(rb"^from [\w.]*\.(\w+) import", texts[module], re.MULTILINE)
-        neighbours = (path.with_name(f"{name.decode()}.py") for name in names)
-        wanted |= {other for other in neighbours if other not in texts and other.exists()}
+        for top, name in re.findall(
+            r"(?m)^from (\.+|ddp_nb\.)([\w.]+) import", texts[module].decode()
+        ):
+            folder = package if top == "ddp_nb." else module.parents[len(top) - 1]
+            other = folder / f"{name.replace('.', '/')}.py"
+            if other.exists() and other not in texts:
+                is_called = other.parent == path.parent or b"@compiled" in other.read_bytes()
+                wanted |= {other} if is_called else set()
     return hashlib.sha256(b"".join(sorted(texts.values()))).digest()
 
 

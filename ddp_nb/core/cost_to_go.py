@@ -16,7 +16,7 @@ from .compiled import compiled, plain
 from .tuning import CUT_OFF
 
 # %% auto #0
-__all__ = ['Future', 'CutTable', 'PointTable', 'no_future', 'CostToGo', 'Cuts', 'moved', 'heights_at', 'Points']
+__all__ = ['Future', 'Room', 'CutTable', 'PointTable', 'no_future', 'CostToGo', 'Cuts', 'write', 'moved', 'heights_at', 'Points']
 
 # %% ../../nbs/core/cost_to_go.ipynb #14bc2d72
 class CutTable(NamedTuple):
@@ -35,6 +35,7 @@ class PointTable(NamedTuple):
 
 
 Future: TypeAlias = CutTable | PointTable
+Room: TypeAlias = tuple[Floats, Floats, int, Floats, float]  # where cuts go, and in which units
 
 
 def no_future(size: int) -> CutTable:
@@ -111,30 +112,27 @@ class Cuts(_CutParts):
         self, points: Floats, values: Floats, slopes: Floats, feasibility: Floats | bool = False
     ) -> None:
         """Add, for each row, the cut that has this value and slope at this point."""
-        self.reserve(len(values))
-        cuts, units = (
-            (plain(points), plain(values), plain(slopes)),
-            (self.slope_units, self.cost_unit),
-        )
-        _write(self.table, self._points, self.count, *cuts, *units)
+        write(self.room(len(values)), plain(points), plain(values), plain(slopes))
         if feasibility is not False:
             self.feasibility_cuts += _as_distances(
                 self.table[:, self.count :][:, : len(values)], feasibility
             )
         self.count += len(values)  # last, so that an interrupt never leaves half a cut
 
-    def reserve(self, more: int) -> None:
-        """Make room for `more` cuts."""
+    def room(self, more: int) -> Room:
+        """Make room for `more` cuts. Whoever writes them there adds their number to `count`."""
         if (end := self.count + more) > self.table.shape[1]:
-            room = -(-end // 16) * 32 - self.table.shape[1]
-            self._points = np.pad(self._points, ((0, room), (0, 0)))
-            self.table = np.pad(self.table, ((0, 0), (0, room)))
+            size, table, points = -(-end // 16) * 32, self.table, self.points
+            larger = np.zeros((len(table), size)), np.zeros((size, len(self.state_units)))
+            larger[0][:, : table.shape[1]], larger[1][: self.count] = table, points
+            self.table, self._points = larger
+        return self.table, self._points, self.count, self.slope_units, self.cost_unit
 
     def extend(
         self, intercepts: Floats, slopes: Floats, points: Floats, feasibility: Floats | bool = False
     ) -> None:
         """Add cuts given by their intercepts."""
-        self.reserve(count := len(intercepts))
+        self.room(count := len(intercepts))
         new = self.table[:, self.count :][:, :count]
         new[0], new[2:] = intercepts / self.cost_unit, (slopes * self.slope_units).T
         self._points[self.count :][:count] = points
@@ -152,16 +150,8 @@ class Cuts(_CutParts):
 
 # %% ../../nbs/core/cost_to_go.ipynb #c8111f59
 @compiled()
-def _write(
-    table: Floats,
-    kept: Floats,
-    at: int,
-    points: Floats,
-    values: Floats,
-    slopes: Floats,
-    units: Floats,
-    money: float,
-) -> None:
+def write(room: Room, points: Floats, values: Floats, slopes: Floats) -> None:
+    table, kept, at, units, money = room
     for k in range(len(values)):
         height = 0.0
         for i in range(len(units)):

@@ -13,7 +13,7 @@ import numpy as np
 from .arrays import Floats, Ints, Varying, VaryingMatrix
 
 # %% auto #0
-__all__ = ['Cone', 'StageProgram', 'linear_program']
+__all__ = ['Cone', 'StageProgram', 'noisy_rows', 'linear_program']
 
 # %% ../../nbs/core/program.ipynb #ca9481ae
 class Cone(NamedTuple):
@@ -74,6 +74,11 @@ class StageProgram:
         P, A, B = (m.with_entries(m.entries.pick(outcomes)) for m in (self.P, self.A, self.B))
         even = np.full(len(outcomes), 1 / len(outcomes))
         return replace(self, probabilities=even, d=self.d[outcomes], P=P, A=A, B=B, **vectors)
+
+# %% ../../nbs/core/program.ipynb #cce19a5c
+def noisy_rows(p: StageProgram) -> Ints:
+    """The rows in which an entry of `A` depends on the outcome."""
+    return np.unique(p.A.rows[p.A.entries.where])
 
 # %% ../../nbs/core/program.ipynb #67a5eaf9
 def linear_program(

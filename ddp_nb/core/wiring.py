@@ -65,6 +65,11 @@ class Family:
     measures: dict[int, RiskMeasure | None]  # by parent
 
     @cached_property
+    def is_direct(self) -> bool:
+        """Does every child take the state as it comes?"""
+        return all(wire.direct for wire in self.wires.values())
+
+    @cached_property
     def _cumulative(self) -> dict[int, Floats]:
         totals = {parent: np.cumsum(row) for parent, row in self.probabilities.items()}
         return {parent: row / row[-1] for parent, row in totals.items()}
@@ -78,7 +83,8 @@ class Family:
         if len(self.children) == 1:
             return [(self.children[0], slice(None), branches)]
         owner = self.starts.searchsorted(branches, side="right") - 1
-        places = [(k, np.flatnonzero(owner == k)) for k in np.unique(owner).tolist()]
+        owners = sorted(set(owner.tolist()))
+        places = [(k, np.flatnonzero(owner == k) if owners[1:] else slice(None)) for k in owners]
         return [(self.children[k], at, branches[at] - self.starts[k]) for k, at in places]
 
     def locate(self, branch: int) -> tuple[int, int]:

@@ -5,7 +5,7 @@
 # %% ../../nbs/engines/interface.ipynb #ace00d6d
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from ..core.program import StageProgram
 from ..core.tuning import FEASIBLE
 
 # %% auto #0
-__all__ = ['OPTIMAL', 'INFEASIBLE', 'UNBOUNDED', 'FAILED', 'LATE', 'STATUS', 'VALUE', 'COST', 'ERROR', 'UPPER', 'ASSUMED',
-           'SLOPE', 'Request', 'Engine', 'Sizes', 'Solution', 'blank_solution', 'leeway']
+__all__ = ['Solves', 'OPTIMAL', 'INFEASIBLE', 'UNBOUNDED', 'FAILED', 'LATE', 'STATUS', 'VALUE', 'COST', 'ERROR', 'UPPER',
+           'ASSUMED', 'SLOPE', 'Request', 'Engine', 'QuickEngine', 'Sizes', 'Solution', 'blank_solution', 'leeway']
 
 # %% ../../nbs/engines/interface.ipynb #2904e9b7
 class Request(NamedTuple):
@@ -45,6 +45,15 @@ class Engine(Protocol):
     is_able: bool  # false if a trial has shown that the stage is too much for it
 
     def solve(self, request: Request) -> Solution: ...
+
+# %% ../../nbs/engines/interface.ipynb #ce75742c
+Solves: TypeAlias = tuple[Floats, Ints, int]  # the states, the outcomes, and the length of a lane
+
+
+class QuickEngine(Engine, Protocol):
+    def fill(
+        self, records: Floats, future: Future, solves: Solves, starts: Ints | None, tolerance: float
+    ) -> None: ...
 
 # %% ../../nbs/engines/interface.ipynb #d172150f
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED, LATE = range(5)

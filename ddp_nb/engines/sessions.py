@@ -92,10 +92,10 @@ class Session(ABC):
 # %% ../../nbs/engines/sessions.ipynb #57ab3d31
 def _violated(session: Session, x: Floats) -> Ints:
     excess = session.unheld - x[session.priced] @ session.entries
-    tolerance = CUT_VIOLATION + THETA_ROUNDING * abs(x[-1])
-    if len(excess) == 0 or excess[excess.argmax()] <= tolerance:
+    excess -= THETA_ROUNDING * abs(x[-1]) * session.entries[0]  # a feasibility cut has no theta
+    if len(excess) == 0 or excess[excess.argmax()] <= CUT_VIOLATION:
         return session.held[:0]
-    found: Ints = np.flatnonzero(excess > tolerance)
+    found: Ints = np.flatnonzero(excess > CUT_VIOLATION)
     found = found[excess[found] > SLOPE_ROUNDING * np.abs(session.entries[:, found]).max(axis=0)]
     found = found[np.argsort(-excess[found])]
     return np.array(found[: max(len(session.priced) + 1, len(session.held) // 4)])

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..core.arrays import Ints
 from ..core.errors import ModelError
-from ..core.program import StageProgram
+from ..core.program import StageProgram, noisy_rows
 from ..core.tuning import DENSE_ROWS, FEWEST_ELIMINATED, MOST_CURVED_ROWS
 from .interface import FAILED, OPTIMAL, STATUS, Engine, Request, Solution
 
@@ -51,10 +51,8 @@ def _is_small(p: StageProgram) -> bool:
 def _is_large(p: StageProgram) -> bool:
     alone = (np.bincount(p.A.rows, minlength=p.height)[p.A.rows] == 1) & (p.A.rows < p.equalities)
     given = int(np.isin(p.outgoing, p.A.columns[alone]).sum())
-    noisy = np.isin(
-        p.A.rows, p.A.rows[p.A.entries.where]
-    )  # such rows stay, and so do their variables
-    staying = len(np.unique(p.A.rows[noisy])) + len(np.unique(p.A.columns[noisy]))
+    noisy = noisy_rows(p)  # such rows stay, and so do their variables
+    staying = len(noisy) + len(np.unique(p.A.columns[np.isin(p.A.rows, noisy)]))
     saved = p.linear_rows - len(p.outgoing) + 2 * given - staying
     pays = saved >= max(FEWEST_ELIMINATED, 2 * (len(p.outgoing) - given))
     return pays and 2 * (_rows_kept(p) - given) + staying <= DENSE_ROWS
@@ -136,13 +134,15 @@ class Solver:
         is_met = self.kind.is_quick or solution.error.sum() < np.inf  # the kernel would fail
         if is_met and not np.count_nonzero(solution.records[:, STATUS]):
             return solution
+        return self.mend(request, solution)
+
+    def mend(self, request: Request, solution: Solution) -> Solution:
+        """Put the fallbacks' answers in place of the poor ones in `solution`."""
         for name in self.fallbacks:
             if len(poor := np.flatnonzero(_is_poor(solution))):
                 solution.handovers = max(solution.handovers, len(poor))
-                engine, lanes = (
-                    _KINDS[name].build(self.program, self.discount),
-                    poor // request.lane_length,
-                )
+                engine = _KINDS[name].build(self.program, self.discount)
+                lanes = poor // request.lane_length
                 for lane in np.split(poor, np.flatnonzero(np.diff(lanes)) + 1):
                     _hand_over(engine, request, lane, solution)
         return solution

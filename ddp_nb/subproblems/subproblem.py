@@ -30,7 +30,8 @@ from .warm import Warmth
 from .workers import Job, Workers
 
 # %% auto #0
-__all__ = ['Question', 'Work', 'Subproblem', 'solve_together', 'Runaway', 'situation', 'unsolved']
+__all__ = ['Question', 'Work', 'Subproblem', 'solve_together', 'lay_out', 'put_in_order', 'answer', 'Runaway', 'situation',
+           'unsolved']
 
 # %% ../../nbs/subproblems/subproblem.ipynb #b7083000
 class Question(NamedTuple):
@@ -165,25 +166,19 @@ def solve_together(questions: list[tuple[Subproblem, Question]], work: Work) -> 
     """The answers. With cuts as the future and no integers, each is a cut or a feasibility cut."""
     jobs = [_job(subproblem, question, work.deadline) for subproblem, question in questions]
     solutions = run_in_time(work.workers, jobs, work.deadline)
-    answers = []
-    for (subproblem, question), job, solution in zip(questions, jobs, solutions):
-        work.solves += len(solution.records)
-        work.handovers += solution.handovers
-        if question.warm:
-            subproblem.warmth.note(job.solver, solution)
-        answers.append(_answer(subproblem, question, job.request, solution, work))
-    return answers
+    return [answer(*asked, *done, work) for asked, done in zip(questions, zip(jobs, solutions))]
 
 # %% ../../nbs/subproblems/subproblem.ipynb #59d0230e
 @compiled()
-def _lay_out(
+def lay_out(
     states: Floats, units: Floats, outcomes: Ints, first: int, scaled: Floats, every: Ints
 ) -> None:
     """Fill `scaled` with each state equally often, and `every` with the host's outcomes, round and round."""
     for k in range(len(scaled)):
         every[k] = first + outcomes[k % len(outcomes)]
+        state = k * len(states) // len(scaled)
         for i in range(len(units)):
-            scaled[k, i] = states[k * len(states) // len(scaled), i] / units[i]
+            scaled[k, i] = states[state, i] / units[i]
 
 
 def _job(subproblem: Subproblem, question: Question, deadline: float = np.inf) -> Job:
@@ -196,7 +191,7 @@ def _job(subproblem: Subproblem, question: Question, deadline: float = np.inf) -
     solves = np.empty((count, len(scaling.incoming))), np.empty(count, INT)
     mixed = None if fractional else subproblem.mixed
     first = 0 if mixed else stage.first_outcome  # a search has no host
-    _lay_out(plain(states), scaling.incoming, plain(outcomes, INT), first, *solves)
+    lay_out(plain(states), scaling.incoming, plain(outcomes, INT), first, *solves)
     decisions = decisions or duals or subproblem.relaxed is not None
     if mixed:
         model: Future
@@ -218,7 +213,7 @@ def _job(subproblem: Subproblem, question: Question, deadline: float = np.inf) -
 
 # %% ../../nbs/subproblems/subproblem.ipynb #e89f18c8
 @compiled()
-def _put_in_order(records: Floats, units: Floats, places: Ints, found: Floats) -> None:
+def put_in_order(records: Floats, units: Floats, places: Ints, found: Floats) -> None:
     """Fill `found` with the records' leading parts times `units`, for each state and each of `places`."""
     for state in range(len(found)):
         first = state * (len(records) // len(found))
@@ -239,7 +234,7 @@ def _unscaled(subproblem: Subproblem, question: Question, solution: Solution) ->
     if question.outcomes is None:
         places = subproblem.formulation.tour[1]
         found = Solution(np.empty((len(question.states), len(places), len(units))), solution.sizes)
-        _put_in_order(plain(records), units, places, found.records)
+        put_in_order(plain(records), units, places, found.records)
     else:
         found = Solution(records[:, : len(units)] * units, solution.sizes)
     if question.decisions or question.duals:
@@ -247,14 +242,20 @@ def _unscaled(subproblem: Subproblem, question: Question, solution: Solution) ->
     return found
 
 # %% ../../nbs/subproblems/subproblem.ipynb #ecf34d6d
-def _answer(
-    subproblem: Subproblem, question: Question, request: Request, solution: Solution, work: Work
+def answer(
+    subproblem: Subproblem, question: Question, job: Job, solution: Solution, work: Work
 ) -> Solution:
+    """The second half of a solve: count what the engines found, explain its faults, and unscale it."""
+    request = job.request
+    work.solves += len(solution.records)
+    work.handovers += solution.handovers
+    if question.warm:
+        subproblem.warmth.note(job.solver, solution)
     if subproblem.mixed and not question.fractional:
-        if (solution.status == LATE).any():
-            return subproblem.solve(
-                question, work
-            )  # which ends at once, unless the clock has stood still
+        if (
+            solution.status == LATE
+        ).any():  # asking again ends at once, unless the clock has stood still
+            return subproblem.solve(question, work)
         solution = without_bits(subproblem.mixed, solution, subproblem.exact.program)
         _check_search(subproblem, question, request, solution)
     elif np.count_nonzero(solution.status) and isinstance(request.future, CutTable):

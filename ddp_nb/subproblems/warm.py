@@ -39,7 +39,7 @@ class Warmth:
             old = self.starts.get((solver, not every_outcome)) if kept is None else kept
             kept = np.zeros(shape, np.int64) if old is None else np.resize(old, shape)
             self.starts[solver, every_outcome] = kept
-        return kept[:lanes]
+        return kept if len(kept) == lanes else kept[:lanes]
 
     def note(self, solver: Solver, solution: Solution) -> None:
         if self.detour or not solver.kind.is_quick:

@@ -43,6 +43,8 @@ class Job(NamedTuple):
 class Workers:
     """Runs jobs one after the other."""
 
+    least_shared: float = np.inf  # µs: with less work than this, the calling thread does it all
+
     def run(self, jobs: list[Job]) -> list[Solution]:
         return _run_here(jobs)
 
@@ -58,9 +60,10 @@ class SharingWorkers(Workers):
     """Runs jobs in `shares` parts at once."""
 
     shares: int
+    least_shared: float = WORTH_SHARING
 
     def worth_sharing(self, jobs: list[Job]) -> bool:
-        return sum(job.effort for job in jobs) > WORTH_SHARING
+        return sum(job.effort for job in jobs) > self.least_shared
 
     def run_shares(self, shares: list[list[Job]]) -> list[list[Solution]]:
         raise NotImplementedError

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..core.arrays import Floats
 from ..core.compiled import compiled, plain
-from ..core.cost_to_go import Cuts
+from ..core.cost_to_go import Cuts, Room, write
 from ..core.graph import ROOT
 from ..core.tuning import STEEPEST
 from ..engines.interface import ASSUMED, INFEASIBLE, SLOPE, VALUE, Solution
@@ -59,22 +59,23 @@ def cut_off(
         valid[rows] = False
         if node != ROOT:
             cuts = trainer.subproblems[node].pools[pool]
-            cuts.add(states[rows], deepest.value, deepest.slope, feasibility=True)
+            new = cuts.value(states[rows]) < np.inf
+            cuts.add(states[rows[new]], deepest.value[new], deepest.slope[new], feasibility=True)
     return valid
 
 # %% ../../nbs/training/cuts.ipynb #7e999690
-def temper(cuts: Cuts, states: Floats, values: Floats, slopes: Floats, known: Floats) -> None:
-    """Flatten the cuts that are far too steep, in place. The model gave `known` at each state."""
-    steepness = cuts.steepness(slopes)
+def temper(cuts: Cuts, states: Floats, values: Floats, slopes: Floats) -> None:
+    """Flatten the cuts that are far too steep, in place."""
     bounding = np.flatnonzero(cuts.is_feasibility == 0)
     old = np.vstack([cuts.slopes[bounding], np.zeros(states.shape[1])])
     lowest = cuts.floor if cuts.floor > -np.inf else cuts.value(cuts.points[bounding]).min()
-    allowed = STEEPEST * np.fmax((known - lowest) / cuts.cost_unit, 1.0)
-    for k in np.flatnonzero(steepness > allowed):
+    for k, steepness in enumerate(cuts.steepness(slopes)):
         heights = np.append(cuts.intercepts[bounding], cuts.floor) + old @ states[k]
-        share = allowed[k] / steepness[k]
-        values[k] = share * values[k] + (1 - share) * heights.max()
-        slopes[k] = share * slopes[k] + (1 - share) * old[heights.argmax()]
+        allowed = STEEPEST * max(abs(heights.max() - lowest) / cuts.cost_unit, 1.0)
+        if steepness > allowed:
+            share = allowed / steepness
+            values[k] = share * values[k] + (1 - share) * heights.max()
+            slopes[k] = share * slopes[k] + (1 - share) * old[heights.argmax()]
 
 # %% ../../nbs/training/cuts.ipynb #c417f0c9
 def add_cuts(
@@ -89,23 +90,26 @@ def add_cuts(
     known = np.full(len(states), -np.inf) if known is None else known / stages[node].discount
     is_usual = not np.count_nonzero(tangents.status)
     is_usual = is_usual and all(stages[child].cuts.is_bounded for child in family.children)
-    every = np.ones(len(states), bool)
+    given = plain(tangents.records), plain(states), known
     for parent in family.parents:
-        cuts = stages[parent].cuts
-        wanted = every.copy() if is_usual else cut_off(trainer, parent, states, tangents)
-        values, slopes = average(trainer, parent, tangents)
+        cuts, count = stages[parent].cuts, -1
         must_rise = parent == node and cuts.count > cuts.feasibility_cuts
-        count, rise, steepness = _sift(wanted, values, slopes, known, must_rise, cuts.slope_units)
+        if is_usual and family.measures[parent] is None:
+            room, weights = cuts.room(len(states)), family.probabilities[parent]
+            count, rise, assumed = _cut(room, weights, *given, must_rise, STEEPEST)
+            trainer.policy.assumes_ranges |= assumed
+            cuts.count += max(count, 0)
+        if count < 0:
+            wanted = cut_off(trainer, parent, states, tangents)
+            values, slopes = average(trainer, parent, tangents)
+            rise, steepness = _sift(wanted, values, slopes, known, must_rise, cuts.slope_units)
+            if steepness > STEEPEST and cuts.is_bounded:
+                temper(cuts, states, values, slopes)
+            cuts.add(states[wanted], values[wanted], slopes[wanted])
         if must_rise:
             trainer.economy.note_rise(family, rise)
-        if steepness > STEEPEST and cuts.is_bounded:
-            temper(cuts, states, values, slopes, known)
-        if count == len(states):
-            cuts.add(states, values, slopes)
-        elif count:
-            cuts.add(states[wanted], values[wanted], slopes[wanted])
 
-# %% ../../nbs/training/cuts.ipynb #c7b95f93
+# %% ../../nbs/training/cuts.ipynb #e6d7fd5e
 @compiled()
 def _sift(
     wanted: NDArray[np.bool_],
@@ -114,14 +118,42 @@ def _sift(
     known: Floats,
     must_rise: bool,
     units: Floats,
-) -> tuple[int, float, float]:
-    """Strike out the cuts that must rise and do not. How many are left, their least rise, the steepest."""
-    count, rise, steepness = 0, np.inf, 0.0
+) -> tuple[float, float]:
+    """Strike out the cuts that must rise and do not. The least rise, and the steepest slope."""
+    rise, steepness = np.inf, 0.0
     for k in range(len(wanted)):
         if wanted[k] and must_rise and known[k] > -np.inf:
             rise = min(rise, max(values[k] - known[k], 0.0))
             wanted[k] = values[k] > known[k] + 1e-12 * abs(known[k])
-        count += wanted[k]
         for i in range(len(units) if wanted[k] else 0):
             steepness = max(steepness, abs(slopes[k, i] * units[i]))
-    return count, rise, steepness
+    return rise, steepness
+
+
+@compiled()
+def _cut(
+    room: Room,
+    weights: Floats,
+    records: Floats,
+    states: Floats,
+    known: Floats,
+    must_rise: bool,
+    steepest: float,
+) -> tuple[int, float, bool]:
+    """How many cuts were written, or -1 if one is too steep; their least rise; and any assumed range."""
+    values, slopes, wanted = (
+        np.zeros(len(states)),
+        np.zeros(states.shape),
+        np.ones(len(states), np.bool_),
+    )
+    assumed = _add_weighted(records, weights.reshape(1, -1), values, slopes)
+    rise, steepness = _sift(wanted, values, slopes, known, must_rise, room[3])
+    if steepness > steepest:
+        return -1, rise, assumed
+    count = 0
+    for k in range(len(states)):
+        if wanted[k]:
+            place = room[0], room[1], room[2] + count, room[3], room[4]
+            write(place, states[k : k + 1], values[k : k + 1], slopes[k : k + 1])
+            count += 1
+    return count, rise, assumed

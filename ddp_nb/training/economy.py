@@ -107,11 +107,16 @@ class Economy:
         """For the given outcomes in a forward pass, or for all of them."""
         if self.decides:
             return Question(states, outcomes, warm=outcomes is None)
-        stage, awake = self.subproblems[node], None
-        if stage.cuts.count >= FEWEST_DORMANT and self.is_on and not self.is_small:
-            if (awake := self.awake.get(node)) is None:
-                awake = self.awake[node] = Awake(stage.cuts)
-            if stage.cuts.count >= awake.next_review:
-                awake.review()
-                stage.warmth.starts.clear()  # they name cuts by their places
-        return Question(states, outcomes, awake, warm=True, tolerance=self.tolerances[node])
+        return Question(states, outcomes, self.cuts(node), True, tolerance=self.tolerances[node])
+
+    def cuts(self, node: int) -> CostToGo:
+        """Those that are awake."""
+        stage = self.subproblems[node]
+        if stage.cuts.count < FEWEST_DORMANT or self.is_small or not self.is_on:
+            return stage.cuts
+        if (awake := self.awake.get(node)) is None:
+            awake = self.awake[node] = Awake(stage.cuts)
+        if stage.cuts.count >= awake.next_review:
+            awake.review()
+            stage.warmth.starts.clear()  # they name cuts by their places
+        return awake

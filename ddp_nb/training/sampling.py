@@ -23,11 +23,14 @@ def follow(trainer: Trainer, point: TrialPoint, branches: Ints) -> list[TrialPoi
     family = trainer.families[point.node]
     points = []
     for child, rows, outcomes in family.split(branches):
-        paths = point.only(rows)
+        paths = point if len(outcomes) == len(point.paths) else point.only(rows)
         stage = trainer.subproblems[child]
         incoming = family.wires[child].forward(paths.states)
-        question = trainer.economy.question(child, incoming, outcomes)
-        solution = carried_on(trainer, stage, question, stage.solve(question, trainer.work))
+        solution = trainer.by_routine((child,), incoming, outcomes)
+        if solution is None or stage.program.cones:
+            question = trainer.economy.question(child, incoming, outcomes)
+            solution = solution or stage.solve(question, trainer.work)
+            solution = carried_on(trainer, stage, question, solution)
         points.append(paths.then(child, stage.discount, solution))
     return points
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..core.cost_to_go import CostToGo
 from ..core.estimate import Estimate
 from ..core.graph import ROOT
@@ -20,6 +20,7 @@ from ..engines.interface import SLOPE, Sizes, Solution
 from ..policy.policy import Policy
 from ..subproblems.cluster import started
 from ..subproblems.policy_graph import PolicyGraph, policy_decisions
+from ..subproblems.routine import Routines
 from ..subproblems.subproblem import Question, Work, solve_together
 from ..subproblems.trajectory import Trajectory, TrialPoint
 from ..subproblems.workers import Workers
@@ -57,9 +58,15 @@ def solve_branches(
     trainer: Trainer, node: int, states: Floats, futures: Mapping[int, CostToGo] | None = None
 ) -> Solution:
     """A record for each outgoing state of `node` and each branch after it."""
-    wires = trainer.families[node].wires
+    family, wires = trainer.families[node], trainer.families[node].wires
+    if (
+        futures is None
+        and family.is_direct
+        and (found := trainer.by_routine(family.children, states))
+    ):
+        return found
     solutions = trainer.solve_children(node, states, futures, fractional=node != ROOT)
-    if len(wires) == 1 and next(iter(wires.values())).direct:
+    if len(wires) == 1 and family.is_direct:
         return solutions.popitem()[1]
     parts = [
         found.records[..., : SLOPE + states.shape[1]]
@@ -72,8 +79,8 @@ def solve_branches(
     return Solution(np.concatenate(parts, axis=1), Sizes(states.shape[1], 0))
 
 # %% ../../nbs/training/trainer.ipynb #e4f57c5d
-class Trainer:
-    """Improves the cuts of `policy`."""
+class _Trainer:
+    """What a run is made of."""
 
     def __init__(self, policy: PolicyGraph, cut_rule: CutRule = solve_branches) -> None:
         self.policy = policy
@@ -83,18 +90,13 @@ class Trainer:
         self.cut_rule = cut_rule
         self.work = Work()
         self.economy = Economy(policy)
+        self.routines = Routines(policy.subproblems)
         self.rng = np.random.default_rng(0)  # for the side trips that proofs and repairs make
         self.dead_end = ""  # the first place that was found to have only fractional solutions
 
     @property
     def solves(self) -> int:
         return self.work.solves
-
-    def iterate(self, method: Method) -> Iteration:
-        """Make one iteration of `method`."""
-        iteration = method(self)
-        self.policy.iterations += 1
-        return iteration
 
     @contextmanager
     def running(self, workers: Any) -> Iterator[None]:
@@ -107,6 +109,32 @@ class Trainer:
             raise
         finally:
             self.work.workers = Workers()
+
+# %% ../../nbs/training/trainer.ipynb #25192d4d
+class Trainer(_Trainer):
+    """Improves the cuts of `policy`."""
+
+    def iterate(self, method: Method) -> Iteration:
+        """Make one iteration of `method`."""
+        iteration = method(self)
+        self.policy.iterations += 1
+        return iteration
+
+    def by_routine(
+        self, nodes: tuple[int, ...], states: Floats, outcomes: Ints | None = None
+    ) -> Solution | None:
+        """The answers of `nodes` to the question of training, side by side; None if it is not routine."""
+        economy, work = self.economy, self.work
+        routine = (
+            None
+            if economy.decides
+            else self.routines.get(nodes, len(states), outcomes is None, work)
+        )
+        if routine is None:
+            return None
+        futures = [economy.cuts(node) for node in nodes]
+        records = routine.solve(states, outcomes, futures, economy.tolerances[nodes[0]], work)
+        return Solution(records if outcomes is None else records[:, 0], routine.sizes)
 
     def decide(self, node: int, question: Question) -> Solution:
         """What the policy does at `node`."""

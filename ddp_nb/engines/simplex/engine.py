@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Ints
+from ...core.arrays import Floats, Ints
 from ...core.compiled import INT, announce, plain
-from ...core.cost_to_go import CutTable, PointTable
+from ...core.cost_to_go import CutTable, Future, PointTable
 from ...core.program import StageProgram
 from ...core.tuning import HULL_PENALTY
-from ..interface import Request, Solution, blank_solution
+from ..interface import Request, Solution, Solves, blank_solution
 from .data import LP, new_work
 from .kernel import solve_lanes, start_size
 from .layout import lp_for_cuts, lp_for_points
@@ -79,23 +79,38 @@ class SimplexEngine:
 
     def solve(self, request: Request) -> Solution:
         future, states, outcomes, lane_length, starts, decisions, duals, tolerance = request[:8]
+        columns = self.reported(isinstance(future, CutTable), duals) if decisions else None
+        solution = blank_solution(request, *self.shape)
+        solves = plain(states), plain(outcomes, INT), lane_length
+        self.fill(solution.records, future, solves, starts, tolerance, columns)
+        if decisions:
+            self.piecewise.decode(solution)
+        return solution
+
+    def fill(
+        self,
+        records: Floats,
+        future: Future,
+        solves: Solves,
+        starts: Ints | None,
+        tolerance: float,
+        columns: Ints | None = None,
+    ) -> None:
+        """One call of the kernel, in a workspace that no other thread has."""
         if by_cuts := isinstance(future, CutTable):
             terms = future.table, future.used, float(future.floor), 0.0, tolerance
         else:
             terms, starts = _point_terms(future), None
-        columns = self.reported(by_cuts, duals) if decisions else self.outgoing
-        solution = blank_solution(request, *self.shape)
-        solves = plain(states), plain(outcomes, INT), lane_length
-        starts = NO_STARTS if starts is None else starts
+        starts, columns = (
+            NO_STARTS if starts is None else starts,
+            self.outgoing if columns is None else columns,
+        )
         try:
             kernel = self.idle[by_cuts].pop()
         except IndexError:
             kernel = self.workspace(by_cuts)
-        self.pivots += kernel(terms, solves, starts, columns, solution.records)
+        self.pivots += kernel(terms, solves, starts, columns, records)
         self.idle[by_cuts].append(kernel)
-        if decisions:
-            self.piecewise.decode(solution)
-        return solution
 
 # %% ../../../nbs/engines/simplex/engine.ipynb #dfde164e
 announce(solve_lanes, "the simplex engine (once, about 20 s)")

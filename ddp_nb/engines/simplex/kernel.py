@@ -5,13 +5,11 @@
 # %% ../../../nbs/engines/simplex/kernel.ipynb #fb63a50b
 from __future__ import annotations
 
-from typing import TypeAlias
-
 import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...core.compiled import compiled
-from ..interface import FAILED, INFEASIBLE, OPTIMAL, STATUS
+from ..interface import FAILED, INFEASIBLE, OPTIMAL, STATUS, Solves
 from .basis import factorise
 from .checks import confirmed, report
 from ddp_nb.engines.simplex.data import (
@@ -42,8 +40,7 @@ from ddp_nb.engines.simplex.pool import (
 from .tangents import admit_tangents, fill_tangent, tangent_id
 
 # %% auto #0
-__all__ = ['SLOTS', 'BASIC', 'Solves', 'optimise', 'fill', 'first_item', 'begin', 'end', 'start_size', 'load', 'refresh',
-           'solve_lanes']
+__all__ = ['SLOTS', 'BASIC', 'optimise', 'fill', 'first_item', 'begin', 'end', 'start_size', 'load', 'refresh', 'solve_lanes']
 
 # %% ../../../nbs/engines/simplex/kernel.ipynb #087f661e
 @rare_step
@@ -170,9 +167,6 @@ def refresh(lp: LP, w: Work, stale: bool) -> None:
         carry_over(lp, w)
 
 # %% ../../../nbs/engines/simplex/kernel.ipynb #f96d445a
-Solves: TypeAlias = tuple[Floats, Ints, int]  # the states, the outcomes, and the length of a lane
-
-
 @compiled()
 def solve_lanes(
     lp: LP,

@@ -175,10 +175,10 @@ def most_wanted(lp: LP, w: Work, pool: Pool) -> int:
     """The most violated cut, or the most profitable point, or -1."""
     pool.weights[0] = lp.lead
     for k, j in enumerate(lp.rows.priced):
-        pool.weights[k + 1] = w.x[j] if k else -w.x[j]
+        pool.weights[k + 1] = w.x[j] if k else -w.x[j] - SCORE_ROUNDING * abs(w.x[j])
     for k, j in enumerate(lp.columns.priced):
         pool.weights[k + 1] = -w.d[j] if k else w.d[j]
-    least = 2 * PRIMAL + SCORE_ROUNDING * abs(pool.weights[1])
+    least = 2 * PRIMAL + (SCORE_ROUNDING * abs(pool.weights[1]) if len(lp.columns.priced) else 0.0)
     if pool.listed[0]:
         found = scan(pool, pool.recent, min(pool.listed[0], RECENT), least)
         if found >= 0 and pool.recent_ids[found] not in w.slots:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...core.compiled import compiled
-from ..interface import FAILED, INFEASIBLE, OPTIMAL, STATUS
+from ..interface import FAILED, INFEASIBLE, OPTIMAL, STATUS, Solves
 from .basis import add_rows, clear, measure_rows, price, renew_row
 from .checks import is_far_out, report
 from ddp_nb.engines.simplex.data import (
@@ -35,7 +35,7 @@ from ddp_nb.engines.simplex.held import (
     note_binding,
     write_row,
 )
-from .kernel import Solves, begin, end, fill, load, optimise, refresh
+from .kernel import begin, end, fill, load, optimise, refresh
 from .pivot import proves_infeasible
 from .pool import Pool, Terms, new_pool
 from .reference import Reference, solve_transposed

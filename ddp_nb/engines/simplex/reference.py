@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ...core.arrays import Floats, Ints, Sparse, Varying, VaryingMatrix
-from ...core.program import StageProgram
+from ...core.program import StageProgram, noisy_rows
 from ..highs import basis_at
 from .boxes import boxed
 from .data import NEGLIGIBLE, Index, step
@@ -21,8 +21,7 @@ from .layout import index
 from .piecewise import Piecewise
 
 # %% auto #0
-__all__ = ['Factors', 'solve', 'solve_transposed', 'factorised', 'noisy_rows', 'typical_state', 'typical_basis', 'Reference',
-           'reduce_stage']
+__all__ = ['Factors', 'solve', 'solve_transposed', 'factorised', 'typical_state', 'typical_basis', 'Reference', 'reduce_stage']
 
 # %% ../../../nbs/engines/simplex/reference.ipynb #8fae4a62
 class Factors(NamedTuple):
@@ -66,10 +65,6 @@ def factorised(lu: Sparse) -> tuple[Factors, Ints]:
     return boxed(factors), np.argsort(lu.perm_c)[lu.perm_r]
 
 # %% ../../../nbs/engines/simplex/reference.ipynb #5dd41cce
-def noisy_rows(p: StageProgram) -> Ints:
-    return np.unique(p.A.rows[p.A.entries.where])
-
-
 def _middle(p: StageProgram) -> Floats:
     lower, upper = p.lower.base, p.upper.base
     bounded = np.isfinite(lower) & np.isfinite(upper)
