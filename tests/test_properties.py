@@ -24,7 +24,12 @@ from ddp_nb.training.trainer import Trainer
 KINDS = ("linear", "linear", "linear", "quadratic", "conic", "conic")
 FIRST = int(os.environ.get("DDP_NB_FIRST_PROBLEM", 0))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("DDP_NB_PROBLEMS", 72)))
-ON_A_KINK = (336, 553)  # their policies stop just where a penalty of 1e16 sets in
+AWKWARD = (
+    *(336, 519, 553, 581),  # the policy stops just where a huge penalty sets in
+    258,  # the first cut is as steep as the penalty, and leaves its stage unbounded
+    *(442, 953),  # feasibility cuts, beside a cost-to-go of 1e11
+    858,  # the policy gains from a row that is missed within the tolerance
+)
 
 
 def runs(recipe, problem):
@@ -150,7 +155,7 @@ def solvable(seed):
                 return recipe, (problem := recipe.problem()), np.array(extensive(problem).interval)
 
 
-@pytest.mark.parametrize("seed", sorted({*SEEDS[: len(SEEDS) // 4], *ON_A_KINK}))
+@pytest.mark.parametrize("seed", sorted({*SEEDS[: len(SEEDS) // 4], *AWKWARD}))
 def test_disguised_problem(seed, monkeypatch):
     recipe, problem, known = solvable(seed)
     for name in NAMES:

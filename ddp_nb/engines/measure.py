@@ -88,6 +88,17 @@ def _check_rows(
         worst = max(worst, miss[i] / (1 + rows[2, i]) if met else np.inf)
     return priced, size, error, worst
 
+
+@compiled()
+def _unpriced(miss: Floats, sizes: Floats, prices: Floats) -> float:
+    """The charge for misses beyond rounding, whatever their rows' multipliers."""
+    total = highest = 0.0
+    for i in range(len(miss)):
+        total += miss[i] if miss[i] > LEVEL_ROUNDING * (1 + sizes[i]) else 0.0
+    for price in prices:
+        highest = max(highest, abs(price) if abs(price) <= DEAR else 0.0)
+    return OPEN_RANGE * highest * total
+
 # %% ../../nbs/engines/measure.ipynb #9d97a017
 @compiled()
 def _future(
@@ -207,7 +218,7 @@ class Gauge:
         self.program = p
         self.discount = float(discount)
         self.own = own
-        self.trusted = TRUSTED_RANGE[is_exact]
+        self.is_exact, self.trusted = is_exact, TRUSTED_RANGE[is_exact]
         self.leeway = leeway(p)
         self.outgoing = np.array(p.outgoing, np.int64)
         self.places = [np.array([m.rows, m.columns], np.int64) for m in (p.A, p.B, p.P)]
@@ -260,12 +271,13 @@ def measure(
     x = _inside(x, c, lower, upper)
     y, weights = duals[: p.height].copy(), duals[p.height :]
     rows = _rows(A, B, b, state, x, gauge.outgoing)
-    priced, size, error, worst = gauge.check(rows, y, np.zeros(len(y)))
+    priced, size, error, worst = gauge.check(rows, y, miss := np.zeros(len(y)))
     theta, cut_off, future, gradient = _future(*cuts, weights, discount, x, gauge.outgoing)
     cost, added, real = _costs(P, c, x, gauge.own, gradient).tolist()
     slope = e.copy()
     _add_product((B[1], B[0], B[2]), y, 1.0, slope, np.zeros(len(e)))
     worth = _price(A, gauge.shares, y, x, gradient)
+    unpriced = _unpriced(miss, rows[2], np.append(y, gradient[0])) if gauge.is_exact else 0.0
     moving, spent = real + float(np.abs(slope) @ np.abs(state)), abs(cost) + abs(discount * theta)
     stake = min(worth, 10 * moving, 100 * (spent + abs(added) + 1))
     charge, assumed = _charges(gradient, x, lower, upper, stake, gauge.trusted)
@@ -277,7 +289,11 @@ def measure(
     gap = max(above + error - value - 4 * EPSILON * abs(above), error, assumed)
     value += charge - _beyond_rounding(charge + EPSILON * (size + worth + abs(value)), value)
     met = worst < np.inf and error <= FIRST_ORDER * scale
-    error = _beyond_rounding(error + worst * stake + EPSILON * size, above) if met else np.inf
+    error = (
+        _beyond_rounding(error + unpriced + worst * stake + EPSILON * size, above)
+        if met
+        else np.inf
+    )
     bounds, doubt = (value, cost, error, above + error, assumed), _doubt(gap, scale, cut_off)
     return Reading(*bounds, slope, x, gradient[0], y, theta, gradient[1], stake, doubt)
 

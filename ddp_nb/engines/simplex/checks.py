@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.arrays import Floats, Ints
+from ...core.tuning import DEAR, LEVEL_ROUNDING
 from ddp_nb.engines.interface import (
     ASSUMED,
     COST,
@@ -119,26 +120,32 @@ def charge_ranges(lp: LP, w: Work) -> tuple[float, float]:
 
 # %% ../../../nbs/engines/simplex/checks.ipynb #512e500b
 @step
-def charge_rows(lp: LP, w: Work) -> tuple[float, float, float]:
-    """The rows' term in the Lagrangian, its size, and the error; that is infinite if a row is not met."""
+def charge_rows(lp: LP, w: Work) -> tuple[float, float, float, float]:
+    """The rows' term in the Lagrangian, its size, the error (infinite if a row is not met), and that charge."""
     slack = len(w.x) - len(w.basis)
     priced, size, error = 0.0, 0.0, 0.0
     for i in range(len(w.basis)):
         dual = w.d[slack + i]
         w.shift[i] = w.activity[i] - w.rhs[i]
         priced, size = priced + dual * w.shift[i], size + abs(dual * w.rhs[i])
-    outside = 0
+    outside, moved, highest = 0, 0.0, 0.0
     for j in range(len(w.x)):
         outside += (w.x[j] < w.lower[j]) | (w.x[j] > w.upper[j])
     for j in range(len(w.x) if outside else 0):
         change = min(max(w.x[j], w.lower[j]), w.upper[j]) - w.x[j]
         if change != 0:
             add_column(lp, w, j, change, w.shift)
+            is_own = j < lp.own or (j >= slack and lp.leeway[j - slack] < np.inf)
+            moved += (
+                abs(change) if is_own and abs(change) > LEVEL_ROUNDING * (1 + abs(w.x[j])) else 0.0
+            )
     for i in range(len(w.basis)):
         miss = abs(w.shift[i])
         error += abs(w.d[slack + i]) * miss if lp.leeway[i] < np.inf else 0.0
         error += 0.0 if miss <= lp.leeway[i] + SCORE_ROUNDING * abs(w.rhs[i]) else np.inf
-    return priced, size, error
+    for j in range(len(w.x) if moved else 0):
+        highest = max(highest, abs(w.d[j]) if abs(w.d[j]) <= DEAR else 0.0)
+    return priced, size, error, OPEN_RANGE * highest * moved
 
 # %% ../../../nbs/engines/simplex/checks.ipynb #c6fa8909
 @step
@@ -184,7 +191,7 @@ def report(
         entry = min(max(w.x[j], w.lower[j]), w.upper[j]) if j >= 0 else w.d[~j]
         record[SLOPE + len(state) + k] = entry
     charge, assumed = charge_ranges(lp, w)
-    priced, size, error = charge_rows(lp, w)
+    priced, size, error, unpriced = charge_rows(lp, w)
     total, missed = cost + future, charge_cones(lp, w) if len(lp.cones) else 0.0
     charge += clipped + priced + DOUBLE_ROUNDING * (size + abs(total))
     allowed = LOOSEST * (1 + size + abs(total))
@@ -197,6 +204,6 @@ def report(
         if missed > allowed and steepest > EDGE_SLOPE:
             allowed = error = np.inf
     record[STATUS] = status if charge + error + missed <= allowed else FAILED
-    error = beyond_rounding(error + DOUBLE_ROUNDING * size, total)
+    error = beyond_rounding(error + unpriced + DOUBLE_ROUNDING * size, total)
     record[VALUE], record[UPPER] = total - beyond_rounding(charge, total), total + missed + error
     record[COST], record[ERROR], record[ASSUMED] = cost + missed, error, assumed

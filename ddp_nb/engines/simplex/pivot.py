@@ -112,18 +112,21 @@ def carry_over(lp: LP, w: Work) -> None:
 # %% ../../../nbs/engines/simplex/pivot.ipynb #19480bb8
 @step
 def leaving_row(w: Work, shuffle: int) -> int:
-    r, best = -1, 0.0
-    for i in range(len(w.basis)):
+    count = np.uint64(0)
+    for i in range(len(w.basis)):  # with no branch, which the processor would often guess wrong
         j = w.basis[i]
         excess = max(w.lower[j] - w.x[j], w.x[j] - w.upper[j])
-        if excess > PRIMAL:
-            if w.lengths[i] == 0.0:
-                w.lengths[i] = dot(w.inverse[i], w.inverse[i])
-            merit = excess * excess / w.lengths[i]
-            if shuffle:
-                merit = 1.0 + (shuffle * 7919 + i * 104729) ** 2 % 1009
-            if merit > best:
-                r, best = i, merit
+        w.candidates[count], w.ratios[count] = i, excess
+        count += np.uint64(excess > PRIMAL)
+    r, best = int(np.int64(w.candidates[0])) if count else -1, 0.0
+    for k in range(np.int64(count) if count > 1 else 0):
+        i = int(np.int64(w.candidates[k]))
+        if w.lengths[i] == 0.0:
+            w.lengths[i] = dot(w.inverse[i], w.inverse[i])
+        merit = w.ratios[k] * w.ratios[k] / w.lengths[i]
+        if shuffle:
+            merit = 1.0 + (shuffle * 7919 + i * 104729) ** 2 % 1009
+        r, best = i if merit > best else r, max(merit, best)
     return r
 
 # %% ../../../nbs/engines/simplex/pivot.ipynb #a2899bfc
