@@ -47,7 +47,9 @@ class Engine(Protocol):
     def solve(self, request: Request) -> Solution: ...
 
 # %% ../../nbs/engines/interface.ipynb #ce75742c
-Solves: TypeAlias = tuple[Floats, Ints, int]  # the states, the outcomes, and the length of a lane
+Solves: TypeAlias = tuple[
+    Floats, Ints, int, Ints
+]  # states, outcomes, a lane's length, and the counter
 
 
 class QuickEngine(Engine, Protocol):

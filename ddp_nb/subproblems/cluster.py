@@ -17,7 +17,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.compiled import compile_time, leave_out
 from ..core.errors import SolverError, whole_number
-from ..core.tuning import CLUSTER_PATIENCE, CLUSTER_POLL, CLUSTER_RETRIES, WORTH_SHARING
+from ..core.tuning import CLUSTER_PATIENCE, CLUSTER_POLL, CLUSTER_RETRIES
 from ..engines.interface import Request, Solution
 from ..engines.solver import Solver
 from .workers import Job, SharingWorkers, Threads, Workers
@@ -157,7 +157,7 @@ def _reply(client: Any, future: Any, address: str) -> _Reply | None:
 class Cluster(SharingWorkers):
     """The workers of a `dask.distributed.Client`."""
 
-    least_shared = 0.0
+    hands = 0
 
     def __init__(self, client: Any) -> None:
         self.client = client
@@ -172,8 +172,7 @@ class Cluster(SharingWorkers):
         self.addresses = _addresses(self.client, self.addresses)
 
     def worth_sharing(self, jobs: list[Job]) -> bool:
-        is_much = sum(job.effort for job in jobs) > WORTH_SHARING
-        return is_much or any(job.request.lane_length > 1 for job in jobs)
+        return any(job.request.lane_length > 1 for job in jobs) or super().worth_sharing(jobs)
 
     def run_shares(self, shares: list[list[Job]]) -> list[list[Solution]]:
         before = compile_time()

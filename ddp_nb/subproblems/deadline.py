@@ -17,7 +17,7 @@ from ..engines.interface import Solution
 from .workers import Job, SharingWorkers, Workers
 
 # %% auto #0
-__all__ = ['OutOfTime', 'check_clock', 'on_the_wall', 'is_brief', 'run_in_time']
+__all__ = ['OutOfTime', 'check_clock', 'on_the_wall', 'run_in_time']
 
 # %% ../../nbs/subproblems/deadline.ipynb #b4f0d0c1
 class OutOfTime(Exception):
@@ -32,12 +32,6 @@ def check_clock(deadline: float) -> None:
 def on_the_wall(deadline: float) -> float:
     """`deadline` by `time.time`, which a search can read on any machine."""
     return time.time() + (deadline - clock())
-
-
-def is_brief(workers: Workers, effort: float, deadline: float) -> bool:
-    """Is it best to do this many microseconds of work here and at once? Raises `OutOfTime` if too late."""
-    check_clock(deadline)
-    return effort < min(workers.least_shared, 1e6 * BETWEEN_CLOCKS)
 
 
 def run_in_time(workers: Workers, jobs: list[Job], deadline: float) -> list[Solution]:

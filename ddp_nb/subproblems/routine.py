@@ -6,29 +6,37 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.compiled import INT, compiled, plain
-from ..core.cost_to_go import CostToGo
-from ..engines.interface import STATUS, QuickEngine, Request, Sizes, Solution
-from .deadline import is_brief
+from ..core.cost_to_go import CostToGo, Future
+from ..core.tuning import BETWEEN_CLOCKS, WORTH_A_HAND
+from ..engines.interface import STATUS, QuickEngine, Request, Sizes, Solution, Solves
+from .deadline import check_clock
 from .subproblem import Question, Subproblem, Work, answer, lay_out, put_in_order
-from .workers import Job
+from .workers import Job, Workers
 
 # %% auto #0
-__all__ = ['Routine', 'Routines']
+__all__ = ['Call', 'Routine', 'Routines']
 
 # %% ../../nbs/subproblems/routine.ipynb #17905ac7
 @compiled()
 def _lay_out_all(
-    states: Floats, units: Floats, outcomes: Ints, firsts: Ints, scaled: Floats, every: Ints
+    states: Floats,
+    units: Floats,
+    outcomes: Ints,
+    firsts: Ints,
+    scaled: Floats,
+    every: Ints,
+    counters: Ints,
 ) -> None:
     """`lay_out` for each regime. With one row of `outcomes`, they all have the same."""
     for k in range(len(firsts)):
         lay_out(states, units[k], outcomes[k % len(outcomes)], firsts[k], scaled[k], every[k])
+        counters[k, 0] = 0
 
 
 @compiled()
@@ -53,12 +61,20 @@ class _Layout:
         self.incoming = np.array([stage.scaling.incoming for stage in stages])
         self.sizes = Sizes(self.incoming.shape[1], len(stages[0].program.outgoing))
         self.units = np.array([stage.record_units[: self.sizes.brief] for stage in stages])
-        self.scaled = np.empty((*solves, self.sizes.incoming)), np.empty(solves, INT)
-        self.solves = [(*arrays, lanes[0].shape[1]) for arrays in zip(*self.scaled)]
+        self.scaled = (
+            np.empty((*solves, self.sizes.incoming)),
+            np.empty(solves, INT),
+            np.empty((len(stages), 1), INT),
+        )
         self.records = np.zeros((*solves, self.sizes.brief))
-        self.solutions = [Solution(records, self.sizes) for records in self.records]
+        self.each = [
+            (stage, (states, outcomes, lanes[0].shape[1], counter), Solution(records, self.sizes))
+            for stage, states, outcomes, counter, records in zip(stages, *self.scaled, self.records)
+        ]
         self.shape = count, self.places.size, self.sizes.brief
-        self.effort = self.solver.engine.effort * self.scaled[1].size
+        self.effort = (
+            self.solver.engine.effort * len(stages) * (solves[1] + self.lanes)
+        )  # with the starts
 
 
 def _is_routine(stages: Sequence[Subproblem]) -> bool:
@@ -67,6 +83,27 @@ def _is_routine(stages: Sequence[Subproblem]) -> bool:
     return is_plain and host.rough_solver.kind.is_quick
 
 # %% ../../nbs/subproblems/routine.ipynb #54c124f9
+Call: TypeAlias = tuple[Floats, Future, Solves, Ints | None, float]  # the arguments of `fill`
+
+
+def _share(layout: _Layout, calls: list[Call], workers: Workers) -> None:
+    fill = cast(QuickEngine, layout.solver.engine).fill
+
+    def make_all() -> None:
+        for call in calls:
+            fill(*call)
+
+    hands = min(
+        layout.lanes * len(calls),
+        workers.hands,
+        int(layout.effort / len(calls) ** 2 / WORTH_A_HAND),
+    )
+    if hands > 1:
+        workers.call([make_all] * hands)
+    else:
+        make_all()
+
+# %% ../../nbs/subproblems/routine.ipynb #4f26668e
 class Routine(_Layout):
     def solve(
         self,
@@ -79,33 +116,29 @@ class Routine(_Layout):
         """For each state, the records of one stage after those of the other."""
         wanted = self.tours if outcomes is None else plain(outcomes, INT)[None]
         _lay_out_all(plain(states), self.incoming, wanted, self.firsts, *self.scaled)
-        solver, fill, asked = self.solver, cast(QuickEngine, self.solver.engine).fill, []
-        for stage, future, solves, solution in zip(
-            self.stages, futures, self.solves, self.solutions
-        ):
-            cuts, allowed = future.scaled(), tolerance / stage.scaling.cost
-            starts = stage.warmth.rows(solver, outcomes is None, self.lanes)
-            fill(solution.records, cuts, solves, starts, allowed)
-            asked.append((cuts, solves, starts, allowed))
-        if _side_by_side(self.records, self.units, self.places, found := np.empty(self.shape)):
-            work.solves += self.scaled[1].size
-            for stage, solution in zip(self.stages, self.solutions):
-                stage.warmth.note(solver, solution)
-            return found
-        parts = []
-        for stage, records, (cuts, solves, starts, allowed) in zip(
-            self.stages, self.records, asked
-        ):
-            job = Job(solver, Request(cuts, *solves, starts, tolerance=allowed))
-            mended = solver.mend(job.request, Solution(records, self.sizes))
-            parts.append(
-                answer(stage, Question(states, outcomes, warm=True), job, mended, work).records
-            )
-        return np.concatenate(
-            [part.reshape(self.count, -1, self.shape[2]) for part in parts], axis=1
-        )
+        calls: list[Call] = []
+        for (stage, solves, solution), future in zip(self.each, futures):
+            starts = stage.warmth.rows(self.solver, outcomes is None, self.lanes)
+            allowed = tolerance / stage.scaling.cost
+            calls.append((solution.records, future.scaled(), solves, starts, allowed))
+        _share(self, calls, work.workers)
+        if not _side_by_side(self.records, self.units, self.places, found := np.empty(self.shape)):
+            return self._finished(Question(states, outcomes, warm=True), calls, work)
+        work.solves += self.scaled[1].size
+        for stage, _, solution in self.each:
+            stage.warmth.note(self.solver, solution)
+        return found
 
-# %% ../../nbs/subproblems/routine.ipynb #4f26668e
+    def _finished(self, question: Question, calls: list[Call], work: Work) -> Floats:
+        parts = []
+        for stage, (records, cuts, solves, starts, allowed) in zip(self.stages, calls):
+            job = Job(self.solver, Request(cuts, *solves[:3], starts, tolerance=allowed))
+            mended = self.solver.mend(job.request, Solution(records, self.sizes))
+            found = answer(stage, question, job, mended, work).records
+            parts.append(found.reshape(self.count, -1, self.sizes.brief))
+        return np.concatenate(parts, axis=1)
+
+# %% ../../nbs/subproblems/routine.ipynb #b573ab53
 class Routines:
     def __init__(self, subproblems: Sequence[Subproblem]) -> None:
         self.subproblems = subproblems
@@ -115,6 +148,8 @@ class Routines:
         self, nodes: tuple[int, ...], count: int, every_outcome: bool, work: Work
     ) -> Routine | None:
         """The routine for these nodes at `count` states, if it is the way to go."""
+        if not work.workers.hands:
+            return None
         routine = self.kept.get((nodes, every_outcome))
         if routine is None or routine.count != count:
             if not _is_routine(stages := [self.subproblems[node] for node in nodes]):
@@ -123,4 +158,5 @@ class Routines:
         for stage in routine.stages:
             if stage.warmth.detour:
                 return None
-        return routine if is_brief(work.workers, routine.effort, work.deadline) else None
+        check_clock(work.deadline)
+        return routine if routine.effort < 1e6 * BETWEEN_CLOCKS else None

@@ -5,7 +5,8 @@
 # %% ../../nbs/subproblems/workers.ipynb #b97179a8
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from ..core.tuning import WORTH_SHARING
 from ..engines.interface import Request, Solution
 from ..engines.solver import Solver
+from .crew import Answer, Crew
 
 # %% auto #0
 __all__ = ['Job', 'Workers', 'SharingWorkers', 'Threads']
@@ -43,10 +45,14 @@ class Job(NamedTuple):
 class Workers:
     """Runs jobs one after the other."""
 
-    least_shared: float = np.inf  # µs: with less work than this, the calling thread does it all
+    hands = 1  # how many threads a routine may use; 0 if the work must go elsewhere
 
     def run(self, jobs: list[Job]) -> list[Solution]:
         return _run_here(jobs)
+
+    def call(self, tasks: Sequence[Callable[[], Answer]]) -> list[Answer]:
+        """Do a task on each of the `hands`."""
+        return [task() for task in tasks]
 
     def close(self) -> None:
         """Release the workers."""
@@ -60,10 +66,9 @@ class SharingWorkers(Workers):
     """Runs jobs in `shares` parts at once."""
 
     shares: int
-    least_shared: float = WORTH_SHARING
 
     def worth_sharing(self, jobs: list[Job]) -> bool:
-        return sum(job.effort for job in jobs) > self.least_shared
+        return sum(job.effort for job in jobs) > WORTH_SHARING
 
     def run_shares(self, shares: list[list[Job]]) -> list[list[Solution]]:
         raise NotImplementedError
@@ -92,12 +97,14 @@ class Threads(SharingWorkers):
     """The calling thread and `count - 1` others."""
 
     def __init__(self, count: int) -> None:
-        self.shares = count
-        self.pool = ThreadPoolExecutor(count - 1, "ddp-nb")
+        self.shares = self.hands = count
+        self.crew = Crew(count)
+
+    def call(self, tasks: Sequence[Callable[[], Answer]]) -> list[Answer]:
+        return self.crew.call(tasks)
 
     def run_shares(self, shares: list[list[Job]]) -> list[list[Solution]]:
-        others = [self.pool.submit(_run_here, share) for share in shares[1:]]
-        return [_run_here(shares[0]), *(other.result() for other in others)]
+        return self.call([partial(_run_here, share) for share in shares])
 
     def close(self) -> None:
-        self.pool.shutdown()
+        self.crew.close()

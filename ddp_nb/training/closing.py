@@ -82,7 +82,8 @@ def _simulated(
 ) -> tuple[Estimate | None, list[str]]:
     """An estimate of the policy's mean, and what went wrong on the way."""
     paths, effort = planned(policy, result)
-    shared = settings.workers if effort > tuning.SHARED_WORK else 1
+    is_near = isinstance(settings.workers, int)  # threads
+    shared = settings.workers if is_near or effort > tuning.SHARED_WORK else 1
     allowed = max(tuning.CLOSING_SHARE * result.seconds, tuning.SHORT_WAIT)
     deadline, until = min(clock() + allowed, settings.end + tuning.GRACE), settings.started
     if result.status == "time_limit":

@@ -81,7 +81,7 @@ class SimplexEngine:
         future, states, outcomes, lane_length, starts, decisions, duals, tolerance = request[:8]
         columns = self.reported(isinstance(future, CutTable), duals) if decisions else None
         solution = blank_solution(request, *self.shape)
-        solves = plain(states), plain(outcomes, INT), lane_length
+        solves = plain(states), plain(outcomes, INT), lane_length, np.zeros(1, INT)
         self.fill(solution.records, future, solves, starts, tolerance, columns)
         if decisions:
             self.piecewise.decode(solution)

@@ -5,7 +5,11 @@
 # %% ../../../nbs/engines/simplex/kernel.ipynb #fb63a50b
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from ...core.arrays import Floats, Ints
 from ...core.compiled import compiled
@@ -40,7 +44,8 @@ from ddp_nb.engines.simplex.pool import (
 from .tangents import admit_tangents, fill_tangent, tangent_id
 
 # %% auto #0
-__all__ = ['SLOTS', 'BASIC', 'optimise', 'fill', 'first_item', 'begin', 'end', 'start_size', 'load', 'refresh', 'solve_lanes']
+__all__ = ['SLOTS', 'BASIC', 'optimise', 'fill', 'first_item', 'begin', 'end', 'start_size', 'load', 'refresh', 'next_lane',
+           'solve_lanes']
 
 # %% ../../../nbs/engines/simplex/kernel.ipynb #087f661e
 @rare_step
@@ -167,6 +172,19 @@ def refresh(lp: LP, w: Work, stale: bool) -> None:
         carry_over(lp, w)
 
 # %% ../../../nbs/engines/simplex/kernel.ipynb #f96d445a
+@intrinsic  # type: ignore[untyped-decorator]
+def next_lane(_: Any, counter: Any) -> Any:
+    """`counter[0]`, which is raised by one before any other thread can read it."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(counter)(context, builder, arguments[0])
+        return builder.atomic_rmw(
+            "add", array.data, context.get_constant(types.int64, 1), "monotonic"
+        )
+
+    return types.int64(counter), write
+
+# %% ../../../nbs/engines/simplex/kernel.ipynb #fffe454b
 @compiled()
 def solve_lanes(
     lp: LP,
@@ -178,9 +196,15 @@ def solve_lanes(
     records: Floats,
 ) -> int:
     """Fill `records`, and return the number of pivots."""
-    (states, outcomes, lane_length), pool = solves, new_pool(terms, len(records), solves[2])
+    (states, outcomes, lane_length, counter), pool = (
+        solves,
+        new_pool(terms, len(records), solves[2]),
+    )
     cold, w.counts[PIVOTS] = np.zeros(1, np.int64), 0
-    for first in range(0, len(outcomes), lane_length):
+    while True:
+        first = next_lane(counter) * lane_length
+        if first >= len(outcomes):
+            break
         start = warm_starts[first // lane_length] if len(warm_starts) else cold
         begin(lp, w, pool, start)
         stale = True

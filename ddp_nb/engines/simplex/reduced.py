@@ -35,7 +35,7 @@ from ddp_nb.engines.simplex.held import (
     note_binding,
     write_row,
 )
-from .kernel import begin, end, fill, load, optimise, refresh
+from .kernel import begin, end, fill, load, next_lane, optimise, refresh
 from .pivot import proves_infeasible
 from .pool import Pool, Terms, new_pool
 from .reference import Reference, solve_transposed
@@ -200,13 +200,16 @@ def solve_reduced_lanes(
     s: Reduced, terms: Terms, solves: Solves, warm_starts: Ints, columns: Ints, records: Floats
 ) -> int:
     """As `solve_lanes`."""
-    (states, outcomes, lane_length), whole = solves, s.whole_work
+    (states, outcomes, lane_length, counter), whole = solves, s.whole_work
     pool, pivots = new_pool(terms, len(outcomes), lane_length), 0
     cold, own = np.zeros(s.start_size, np.int64), np.zeros(s.start_size, np.int64)
     begin(s.whole, whole, pool, cold)
     for j in range(len(whole.x)):
         whole.x[j], whole.side[j] = whole.lower[j], 0.0
-    for first in range(0, len(outcomes), lane_length):
+    while True:
+        first = next_lane(counter) * lane_length
+        if first >= len(outcomes):
+            break
         start = warm_starts[first // lane_length] if len(warm_starts) else cold
         w, stale, status = resumed(s, whole, pool, start, 0), True, OPTIMAL
         for k in range(first, min(first + lane_length, len(outcomes))):
