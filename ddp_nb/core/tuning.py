@@ -58,9 +58,7 @@ SHARED_START = 250  # how many solves of such a simulation share one start
 WORTH_SHARING = 200  # µs of work; cutting a job up and joining its parts takes about half of that
 WORTH_A_HAND = 25  # µs of a routine's work for each thread; handing it over takes half of that
 LOOKS_BEFORE_SLEEP = 1_500_000  # under a millisecond, and longer than the Python between two steps
-LOOKS_OF_GRACE = (
-    40_000  # about 10 µs, in which the caller enters the kernel and lets go of the lock
-)
+LOOKS_OF_GRACE = 12_000  # about 6 µs, in which the caller enters the kernel and frees the lock
 CLUSTER_RETRIES = 5  # a task that is lost this often is itself what kills the workers
 CLUSTER_POLL = 2.0  # seconds between looks at whether a slow task's worker is still there
 CLUSTER_PATIENCE = 60.0  # seconds without any worker: enough for a restart, and short of a hang
