@@ -121,7 +121,7 @@ def charge_ranges(lp: LP, w: Work) -> tuple[float, float]:
 # %% ../../../nbs/engines/simplex/checks.ipynb #512e500b
 @step
 def charge_rows(lp: LP, w: Work) -> tuple[float, float, float, float]:
-    """The rows' term in the Lagrangian, its size, the error (infinite if a row is not met), and that charge."""
+    """The rows' term in the Lagrangian, its size, the error (inf if a row is not met), and that charge."""
     slack = len(w.x) - len(w.basis)
     priced, size, error = 0.0, 0.0, 0.0
     for i in range(len(w.basis)):
