@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ddp_nb.core.cost_to_go import Cuts
 from ddp_nb.core.estimate import Estimate
 from ddp_nb.core.wiring import Family
 from ddp_nb.methods.ddp import DDP
@@ -27,6 +26,7 @@ from ddp_nb.subproblems.trajectory import TrialPoint
 from ddp_nb.theory.bounds import epsilons, iteration_bound, k_bar, tail_bound
 from ddp_nb.theory.checks import Refuted, check
 from ddp_nb.theory.constants import model_lipschitz
+from ddp_nb.training import passes
 from ddp_nb.training.saturated import PointSet
 
 METHODS = Path(__file__).parents[1] / "nbs" / "methods"
@@ -53,10 +53,14 @@ def wrap(monkeypatch, owner, name, faulty):
 
 
 def cuts_changed(shift=0.0, factor=1.0):
-    def add(original, pool, points, values, slopes, **keys):
-        original(pool, points, values + shift, factor * slopes, **keys)
+    def add(original, trainer, node, states, tangents, known):
+        tangents.value[...] += shift
+        tangents.slope[...] *= factor
+        original(
+            trainer, node, states, tangents, known + trainer.subproblems[node].discount * shift
+        )
 
-    return lambda monkeypatch: wrap(monkeypatch, Cuts, "add", add)
+    return lambda monkeypatch: wrap(monkeypatch, passes, "add_cuts", add)
 
 
 def discount_dropped(monkeypatch):
@@ -125,11 +129,11 @@ def edited(function, old, new):
 
 
 def old_cuts_dropped(monkeypatch):
-    def add(original, cuts, *args, **keys):
-        cuts.count = 0
-        original(cuts, *args, **keys)
+    def add(original, trainer, node, *args):
+        trainer.subproblems[node].cuts.count = 0
+        original(trainer, node, *args)
 
-    wrap(monkeypatch, Cuts, "add", add)
+    wrap(monkeypatch, passes, "add_cuts", add)
 
 
 def deviation_over_l(original, sample):
