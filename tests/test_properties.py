@@ -25,9 +25,9 @@ KINDS = ("linear", "linear", "linear", "quadratic", "conic", "conic")
 FIRST = int(os.environ.get("DDP_NB_FIRST_PROBLEM", 0))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("DDP_NB_PROBLEMS", 72)))
 AWKWARD = (
-    *(336, 519, 553, 581),  # the policy stops just where a huge penalty sets in
+    *(336, 553, 581),  # the policy stops just where a huge penalty sets in
     258,  # the first cut is as steep as the penalty, and leaves its stage unbounded
-    *(442, 953),  # feasibility cuts, beside a cost-to-go of 1e11
+    442,  # feasibility cuts, beside a cost-to-go of 1e11
     858,  # the policy gains from a row that is missed within the tolerance
 )
 

@@ -9,6 +9,7 @@ from ddp_nb import certify, eddp, read, sddp
     ("name", "optimum"),
     [
         ("brazil/brazil_3.sof.json.gz", 767743.246),
+        ("nz/nz_20_known.sof.json.gz", 128_312_101.5),
         ("sof/news_vendor.sof.json", 5),
         ("sof/electric.sof.json", 381.853333),
         ("msplib/electric.problem.json", 381.853333),
@@ -29,6 +30,13 @@ def test_known_optima(data, name, optimum):
 def test_a_bound_that_is_exact_at_once(data):
     result = sddp(read(data / "msplib/(14_0)_50.problem.json"), seed=0, gap=0.005)
     assert result.status == "optimal" and result.bound == pytest.approx(210)
+
+
+@pytest.mark.parametrize(("name", "bound"), [("grid118_lp", 2_569_830), ("grid118_qp", 2_170_110)])
+def test_networks_reach_the_bounds_of_other_solvers(data, name, bound):
+    """Those of 100 iterations on HiGHS and on Clarabel. Other paths move them in the fourth digit."""
+    result = sddp(read(data / f"grid/{name}.sof.json.gz"), iterations=100, seed=0)
+    assert result.bound == pytest.approx(bound, rel=1e-3) and result.handovers == 0
 
 
 def test_brazil_12(data):

@@ -6,8 +6,9 @@ import signal
 import pytest
 from distributed import Client, LocalCluster
 
-from ddp_nb import AVaR, certify, eddp, examples, sddp
+from ddp_nb import AVaR, Problem, certify, eddp, examples, sddp
 from ddp_nb.subproblems.cluster import Cluster
+from ddp_nb.subproblems.routine import Routine, Routines
 
 
 def everything(result):
@@ -33,6 +34,38 @@ RUNS = {
     ),
     "eddp": lambda **o: certify(eddp(examples.inventory(2, 5, 40), iterations=4, **o), **o),
 }
+
+
+def bidder(stage):
+    """Regimes that share a solver, and a last stage that cuts states off."""
+    stock = stage.state("stock", 2, initial=3, lower=4 * (stage.t == 12), upper=9)
+    bought = stage.control("bought", 2, lower=0, upper=3)
+    stage.subject_to(stock.now == stock.before + bought - stage.noise("demand", [0.5, 1, 2, 2.5]))
+    stage.minimize((2 + stage.regime + stage.t % 3) * bought.sum() + 0.1 * stock.now[0])
+
+
+REGIMES = [[[1.0]], [[0.5, 0.3, 0.2]], *[[[0.6, 0.3, 0.1], [0.2, 0.5, 0.3], [0.1, 0.1, 0.8]]] * 10]
+ROUTINE = {
+    "regimes": lambda **o: sddp(
+        Problem(bidder, 12, markov=REGIMES), paths=12, iterations=6, seed=0, **o
+    ),
+    "dormant": lambda **o: sddp(
+        examples.hydrothermal(2, 6, 20), paths=8, iterations=40, seed=0, **o
+    ),
+    "tangents": lambda **o: sddp(
+        examples.nonlinear(2, 6, 20, kind="conic"), paths=4, iterations=6, seed=0, **o
+    ),
+}
+
+
+@pytest.mark.parametrize("run", ROUTINE)
+def test_a_routine_gives_what_jobs_would(run, monkeypatch):
+    asked, solve = [], Routine.solve
+    monkeypatch.setattr(Routine, "solve", lambda *given: asked.append(1) or solve(*given))
+    by_routine = [everything(ROUTINE[run](workers=count)) for count in (1, 2)]
+    assert asked
+    monkeypatch.setattr(Routines, "get", lambda *_: None)
+    assert by_routine == [everything(ROUTINE[run]())] * 2
 
 
 @pytest.fixture(scope="module")

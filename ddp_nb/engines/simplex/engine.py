@@ -37,8 +37,8 @@ def _point_terms(future: PointTable) -> Terms:
     return gains, future.used, 0.0, HULL_PENALTY * (1.0 + spread), 0.0
 
 # %% ../../../nbs/engines/simplex/engine.ipynb #a208e2fd
-class SimplexEngine:
-    """Stages with few rows. It solves a nonlinear one only to the request's tolerance."""
+class _LaidOut:
+    """A stage in the kernel's arrays."""
 
     is_able = True
 
@@ -76,6 +76,10 @@ class SimplexEngine:
         held = self.piecewise.column[:width]
         slacks = len(lp.column_start) - len(lp.row_start) + np.arange(height)
         return np.concatenate([self.outgoing, held, *(~held, ~slacks) * duals])
+
+# %% ../../../nbs/engines/simplex/engine.ipynb #528c1245
+class SimplexEngine(_LaidOut):
+    """Stages with few rows. It solves a nonlinear one only to the request's tolerance."""
 
     def solve(self, request: Request) -> Solution:
         future, states, outcomes, lane_length, starts, decisions, duals, tolerance = request[:8]
