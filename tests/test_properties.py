@@ -116,7 +116,7 @@ def check_spoilt(recipe, problem, known, slack, monkeypatch):
     check_sides(recipe, sddp(problem, seed=0, engine=engine, iterations=4), known, slack)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 1322}))  # in that one, Clarabel gains from a miss
 def test_random_problem(seed):
     recipe = Recipe(seed, KINDS[seed % len(KINDS)])
     powers = np.random.default_rng(seed).integers(-12, 10, 2) * (seed % 5 < 2)

@@ -97,7 +97,7 @@ def _unpriced(miss: Floats, sizes: Floats, prices: Floats) -> float:
         total += miss[i] if miss[i] > LEVEL_ROUNDING * (1 + sizes[i]) else 0.0
     for price in prices:
         highest = max(highest, abs(price) if abs(price) <= DEAR else 0.0)
-    return OPEN_RANGE * highest * total
+    return highest * total
 
 # %% ../../nbs/engines/measure.ipynb #9d97a017
 @compiled()
@@ -218,7 +218,7 @@ class Gauge:
         self.program = p
         self.discount = float(discount)
         self.own = own
-        self.is_exact, self.trusted = is_exact, TRUSTED_RANGE[is_exact]
+        self.trusted, self.margin = TRUSTED_RANGE[is_exact], OPEN_RANGE if is_exact else 1.0
         self.leeway = leeway(p)
         self.outgoing = np.array(p.outgoing, np.int64)
         self.places = [np.array([m.rows, m.columns], np.int64) for m in (p.A, p.B, p.P)]
@@ -277,7 +277,7 @@ def measure(
     slope = e.copy()
     _add_product((B[1], B[0], B[2]), y, 1.0, slope, np.zeros(len(e)))
     worth = _price(A, gauge.shares, y, x, gradient)
-    unpriced = _unpriced(miss, rows[2], np.append(y, gradient[0])) if gauge.is_exact else 0.0
+    unpriced = gauge.margin * _unpriced(miss, rows[2], np.append(y, gradient[0]))
     moving, spent = real + float(np.abs(slope) @ np.abs(state)), abs(cost) + abs(discount * theta)
     stake = min(worth, 10 * moving, 100 * (spent + abs(added) + 1))
     charge, assumed = _charges(gradient, x, lower, upper, stake, gauge.trusted)
