@@ -517,6 +517,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
             'ddp_nb.core.wiring': { 'ddp_nb.core.wiring.Family': ('core/wiring.html#family', 'ddp_nb/core/wiring.py'),
                                     'ddp_nb.core.wiring.Family._cumulative': ( 'core/wiring.html#family._cumulative',
                                                                                'ddp_nb/core/wiring.py'),
+                                    'ddp_nb.core.wiring.Family.at_most': ('core/wiring.html#family.at_most', 'ddp_nb/core/wiring.py'),
                                     'ddp_nb.core.wiring.Family.draw': ('core/wiring.html#family.draw', 'ddp_nb/core/wiring.py'),
                                     'ddp_nb.core.wiring.Family.is_direct': ('core/wiring.html#family.is_direct', 'ddp_nb/core/wiring.py'),
                                     'ddp_nb.core.wiring.Family.locate': ('core/wiring.html#family.locate', 'ddp_nb/core/wiring.py'),

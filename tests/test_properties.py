@@ -24,6 +24,8 @@ from ddp_nb.training.trainer import Trainer
 KINDS = ("linear", "linear", "linear", "quadratic", "conic", "conic")
 FIRST = int(os.environ.get("DDP_NB_FIRST_PROBLEM", 0))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("DDP_NB_PROBLEMS", 72)))
+MISSING = (1322, 1724)  # Clarabel's decisions gain from missing a row by 1e-9
+BOTTOMLESS = 1042  # one outcome gains without limit, which leaves an entropic risk finite
 AWKWARD = (
     *(336, 553, 581),  # the policy stops just where a huge penalty sets in
     258,  # the first cut is as steep as the penalty, and leaves its stage unbounded
@@ -116,7 +118,7 @@ def check_spoilt(recipe, problem, known, slack, monkeypatch):
     check_sides(recipe, sddp(problem, seed=0, engine=engine, iterations=4), known, slack)
 
 
-@pytest.mark.parametrize("seed", sorted({*SEEDS, 1322}))  # in that one, Clarabel gains from a miss
+@pytest.mark.parametrize("seed", sorted({*SEEDS, *MISSING, BOTTOMLESS}))
 def test_random_problem(seed):
     recipe = Recipe(seed, KINDS[seed % len(KINDS)])
     powers = np.random.default_rng(seed).integers(-12, 10, 2) * (seed % 5 < 2)
@@ -134,7 +136,11 @@ def test_random_problem(seed):
 
     known, size = money * plain, money * max(*np.abs(plain[np.isfinite(plain)]), 1.0)
     for method, engine in runs(recipe, problem):
-        result = method(engine=engine)
+        try:
+            result = method(engine=engine)
+        except UnboundedError as error:  # the infimum is finite, but no policy attains it
+            assert is_wild and recipe.risk != "neutral" and "A decision of that stage" in str(error)
+            return
         if is_wild:
             check_sides(recipe, result, known, 1e-9 * size)
         else:

@@ -51,9 +51,12 @@ def bellman(
         if len(points) and (futures.get(child) or child not in trainer.families)
     }
     solutions = solve_together(list(questions.values()), trainer.work) if questions else []
-    costs |= {child: proven_costs(solution) for child, solution in zip(questions, solutions)}
-    table = np.hstack(list(costs.values()))
-    return {n: family.weigh(n, table)[0] for n in family.parents}
+    errors = {child: np.zeros(cost.shape) for child, cost in costs.items()}
+    for child, solution in zip(questions, solutions):
+        costs[child] = proven_costs(solution)
+        errors[child] = np.where(costs[child] < np.inf, solution.error, 0.0)
+    table, errors_table = (np.hstack(list(part.values())) for part in (costs, errors))
+    return {n: family.at_most(n, table - errors_table, errors_table) for n in family.parents}
 
 # %% ../../nbs/bounds/inner.ipynb #d9dd8c35
 def towards_the_gap(

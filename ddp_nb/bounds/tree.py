@@ -32,7 +32,8 @@ class _Fork(NamedTuple):
     point: TrialPoint
     first: Ints  # one path for each different state
     same: Ints  # which of those each path is like
-    costs: dict[int, Floats]  # by child: its own cost and error for each state and outcome
+    costs: dict[int, Floats]  # by child: its own cost for each state and outcome
+    errors: dict[int, Floats]  # and its error
     paths: dict[int, Ints]  # by child: the new paths, likewise
 
 
@@ -45,7 +46,7 @@ class _Forks(list[_Fork]):
     missed = False  # did some decision miss a constraint?
 
     def __call__(self, trainer: Trainer, point: TrialPoint) -> list[TrialPoint]:
-        fork = _Fork(point, *distinct_rows(point.states), {}, {})
+        fork = _Fork(point, *distinct_rows(point.states), {}, {}, {})
         self.append(fork)
         points = []
         for child in trainer.graph.after(point.node).nodes:
@@ -59,6 +60,7 @@ class _Forks(list[_Fork]):
             new = point.only(fork.first[rows])._replace(paths=self.paths + np.arange(len(rows)))
             self.paths += len(rows)
             fork.costs[child] = self._costs(trainer.subproblems[child], solution, point.weight)
+            fork.errors[child] = np.where(solution.status == OPTIMAL, solution.error, 0.0)
             fork.paths[child] = new.paths.reshape(solution.status.shape)
             discount = trainer.subproblems[child].discount
             points.append(new.then(child, discount, solution[rows, outcomes]))
@@ -69,7 +71,7 @@ class _Forks(list[_Fork]):
         own = np.abs(solution.cost - p.d * stage.scaling.cost) * solved
         self.incurred = max(self.incurred, weight * float((own @ p.probabilities).min()))
         self.missed |= bool(np.isinf(solution.error[solved]).any())
-        return np.where(solved, solution.cost + solution.error, np.inf)
+        return np.where(solved, solution.cost, np.inf)
 
 # %% ../../nbs/bounds/tree.ipynb #c1f27bcc
 class Walk(NamedTuple):
@@ -94,11 +96,11 @@ def walk_tree(trainer: Trainer, deadline: float = np.inf, rough: bool = False) -
     to_go = np.zeros(forks.paths)
     states: dict[int, Floats] = {}
     values: dict[int, Floats] = {}
-    for point, first, same, costs, paths in reversed(forks):
+    for point, first, same, costs, errors, paths in reversed(forks):
         n = point.node
         family = trainer.families[n]
         totals = {c: costs[c] + trainer.subproblems[c].discount * to_go[paths[c]] for c in costs}
-        risks = family.weigh(n, family.side_by_side(totals))[0]
+        risks = family.at_most(n, family.side_by_side(totals), family.side_by_side(errors))
         to_go[point.paths] = risks[same]
         states[n] = np.concatenate([point.states[first], states.get(n, point.states[:0])])
         values[n] = np.concatenate([risks, values.get(n, risks[:0])])
