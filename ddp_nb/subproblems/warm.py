@@ -19,7 +19,7 @@ __all__ = ['Warmth']
 # %% ../../nbs/subproblems/warm.ipynb #74b4549e
 class Warmth:
     def __init__(self) -> None:
-        self.starts: dict[tuple[Solver, bool], Ints] = {}
+        self.starts: dict[Solver, Ints] = {}
         self.detour = 0  # how many more requests go to the fallback
         self.last_detour = 0
         self.on_edge = 0  # requests in a row with an answer that the kernel could not make tight
@@ -30,15 +30,14 @@ class Warmth:
         return stage.rough_solver if rough else stage.solver
 
     def rows(self, solver: Solver, every_outcome: bool, lanes: int) -> Ints | None:
-        """A warm start for each lane. A new lane begins as a copy of an old one, of either pass."""
+        """A warm start for each lane. A new lane begins as a copy of an old one."""
         if every_outcome and lanes > MOST_WARM_LANES:
             return None
-        kept = self.starts.get((solver, every_outcome))
+        kept = self.starts.get(solver)
         if kept is None or len(kept) < lanes:
             shape = (lanes, solver.engine.warm_start_size)
-            old = self.starts.get((solver, not every_outcome)) if kept is None else kept
-            kept = np.zeros(shape, np.int64) if old is None else np.resize(old, shape)
-            self.starts[solver, every_outcome] = kept
+            kept = np.zeros(shape, np.int64) if kept is None else np.resize(kept, shape)
+            self.starts[solver] = kept
         return kept if len(kept) == lanes else kept[:lanes]
 
     def note(self, solver: Solver, solution: Solution) -> None:

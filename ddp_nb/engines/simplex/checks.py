@@ -41,6 +41,7 @@ from ddp_nb.engines.simplex.data import (
 )
 from .pieces import curve_of, ends, has_piece, piece_price
 from .tangents import charge_cones
+from .vectors import list_above
 
 # %% auto #0
 __all__ = ['is_far_out', 'confirmed', 'charge_range', 'charge_ranges', 'charge_rows', 'own_cost', 'beyond_rounding', 'report']
@@ -106,14 +107,18 @@ def charge_range(lp: LP, w: Work, j: int) -> tuple[float, float]:
 
 
 @step
+def _list_marked(w: Work) -> int:
+    """List the variables that have a 1 in `alpha`, which is free once the pivots are done."""
+    return list_above(w.alpha, w.alpha, 1.0, 0.0, w.candidates)
+
+
+@step
 def charge_ranges(lp: LP, w: Work) -> tuple[float, float]:
-    count = np.uint64(0)
     for j in range(len(w.x)):  # most rest at the bound that their reduced cost asks for
-        w.candidates[count] = j
         fixed = (w.lower[j] >= w.upper[j]) | (w.d[j] == 0) | (w.d[j] * w.side[j] > 0)
-        count += np.uint64((j < len(w.piece)) | (not fixed))
+        w.alpha[j] = (j < len(w.piece)) | (not fixed)
     charge, assumed = 0.0, 0.0
-    for k in range(np.int64(count)):
+    for k in range(_list_marked(w)):
         own, open_ended = charge_range(lp, w, int(np.int64(w.candidates[k])))
         charge, assumed = charge + own, assumed + open_ended
     return charge, assumed
@@ -128,17 +133,16 @@ def charge_rows(lp: LP, w: Work) -> tuple[float, float, float, float]:
         dual = w.d[slack + i]
         w.shift[i] = w.activity[i] - w.rhs[i]
         priced, size = priced + dual * w.shift[i], size + abs(dual * w.rhs[i])
-    outside, moved, highest = 0, 0.0, 0.0
+    moved, highest = 0.0, 0.0
     for j in range(len(w.x)):
-        outside += (w.x[j] < w.lower[j]) | (w.x[j] > w.upper[j])
-    for j in range(len(w.x) if outside else 0):
+        w.alpha[j] = (w.x[j] < w.lower[j]) | (w.x[j] > w.upper[j])
+    for k in range(_list_marked(w)):
+        j = int(np.int64(w.candidates[k]))
         change = min(max(w.x[j], w.lower[j]), w.upper[j]) - w.x[j]
-        if change != 0:
-            add_column(lp, w, j, change, w.shift)
-            is_own = j < lp.own or (j >= slack and lp.leeway[j - slack] < np.inf)
-            moved += (
-                abs(change) if is_own and abs(change) > LEVEL_ROUNDING * (1 + abs(w.x[j])) else 0.0
-            )
+        add_column(lp, w, j, change, w.shift)
+        is_own = j < lp.own or (j >= slack and lp.leeway[j - slack] < np.inf)
+        if is_own and abs(change) > LEVEL_ROUNDING * (1 + abs(w.x[j])):
+            moved += abs(change)
     for i in range(len(w.basis)):
         miss = abs(w.shift[i])
         error += abs(w.d[slack + i]) * miss if lp.leeway[i] < np.inf else 0.0

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ...core.arrays import Floats, Ints, Sparse, Varying, VaryingMatrix
+from ...core.compiled import compiled
 from ...core.program import StageProgram, noisy_rows
 from ..highs import basis_at
 from .boxes import boxed
@@ -52,13 +53,27 @@ def solve_transposed(f: Factors, y: Floats) -> None:
         k = np.uint64(f.lower - 1 - back)
         y[f.places[k, 1]] -= f.multiples[k] * y[f.places[k, 0]]
 
-# %% ../../../nbs/engines/simplex/reference.ipynb #95e3d413
+# %% ../../../nbs/engines/simplex/reference.ipynb #8037c5bf
+@compiled()
+def _turns(rows: Ints, columns: Ints, free: Ints) -> Ints:
+    turns = np.empty_like(rows)
+    for k in range(len(rows)):
+        turns[k] = max(free[rows[k]], free[columns[k]])
+        free[rows[k]] = free[columns[k]] = turns[k] + 1
+    return turns
+
+
+def _in_turns(M: Sparse, steps: Ints) -> Ints:
+    rows, columns = M.row[steps].astype(np.int64), M.col[steps].astype(np.int64)
+    return steps[_turns(rows, columns, np.zeros(M.shape[0], np.int64)).argsort(kind="stable")]
+
+
 def factorised(lu: Sparse) -> tuple[Factors, Ints]:
     """SuperLU's factors as steps, and the column that each row stands for."""
     L, U, row = lu.L.tocoo(), lu.U.tocoo(), np.argsort(lu.perm_r)
     scale = 1 / lu.U.diagonal()
-    below = np.flatnonzero((L.row > L.col) & (L.data != 0))
-    above = np.flatnonzero((U.row < U.col) & (U.data != 0))[::-1]
+    below = _in_turns(L, np.flatnonzero((L.row > L.col) & (L.data != 0)))
+    above = _in_turns(U, np.flatnonzero((U.row < U.col) & (U.data != 0))[::-1])
     places = [np.append(L.row[below], U.row[above]), np.append(L.col[below], U.col[above])]
     multiples = np.append(L.data[below], U.data[above] * scale[U.row[above]])
     factors = Factors(index(row[np.column_stack(places)]), multiples, len(below), scale[lu.perm_r])
