@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .equivalent import deterministic_equivalent
+from .errors import is_charged
 from .tree import nested_benders
 from ..core.compiled import clock
 from ..core.cost_to_go import no_future
@@ -24,7 +25,7 @@ from ..model.problem import Problem
 from ..subproblems.formulation import Formulation
 from ..subproblems.policy_graph import graph_of, policy_graph_of
 from ..training.integer_cuts import trainer_for
-from ..training.proof import RANGES_ASSUMED, Proof, looseness
+from ..training.proof import PRICES_ASSUMED, RANGES_ASSUMED, Proof, looseness
 from ..training.result import Result, relative_gap
 
 # %% auto #0
@@ -36,6 +37,7 @@ class _Bounds(NamedTuple):
     upper: float = math.inf
     zero: float = 0.0
     assumes_ranges: bool = False
+    assumes_prices: bool = False
 
 
 def _in_one_solve(graph: Graph) -> _Bounds:
@@ -58,9 +60,9 @@ def _in_one_solve(graph: Graph) -> _Bounds:
             doubtful = found.assumed > 0 and (program.is_linear or is_wild)
             lower = -math.inf if doubtful else money * float(found.value)
             zero = ZERO[program.is_linear and not is_mixed] * money * min(tree_size(graph), 1e3)
-            return _Bounds(
-                lower, money * float(found.upper), zero, bool(found.assumed) and not doubtful
-            )
+            ranges = bool(found.assumed) and not doubtful
+            prices = is_charged(found.error, found.upper, 1.0)
+            return _Bounds(lower, money * float(found.upper), zero, ranges, prices)
     return _Bounds()
 
 # %% ../../nbs/bounds/extensive.ipynb #fbe663fb
@@ -71,6 +73,7 @@ def _with_decomposition(problem: Problem, known: _Bounds) -> Proof:
     if proof.proven_gap > DEFAULT_GAP:
         proof.lower = max(proof.lower, known.lower)
         proof.policy.assumes_ranges |= known.assumes_ranges
+        proof.policy.assumes_prices |= known.assumes_prices
         proof.offer(known.upper)
     if proof.interval == (-math.inf, math.inf):
         raise SolverError("Neither one solve nor decomposition bounds this problem. Try sddp.")
@@ -103,11 +106,13 @@ def extensive(problem: Problem) -> Result:
     if found.lower > found.upper or relative_gap(*found[:3]) > DEFAULT_GAP:
         proof = _with_decomposition(problem, found)
         lower, upper = sorted(graph.sign * side for side in proof.interval)
-        found = _Bounds(lower, upper, proof.zero, proof.policy.assumes_ranges)
-        cause = looseness(proof.policy) if proof.proven_gap > DEFAULT_GAP else ""
+        policy = proof.policy
+        found = _Bounds(lower, upper, proof.zero, policy.assumes_ranges, policy.assumes_prices)
+        cause = looseness(policy) if proof.proven_gap > DEFAULT_GAP else ""
     bound, other = (graph.sign * side + 0.0 for side in found[:2])
     interval = min(bound, other), max(bound, other)
-    notes = (RANGES_ASSUMED,) * found.assumes_ranges + (cause,) * bool(cause)
+    said = RANGES_ASSUMED * found.assumes_ranges, PRICES_ASSUMED * found.assumes_prices, cause
+    notes = tuple(filter(None, said))
     seconds = clock() - started
     return Result(
         "optimal", graph.sense, bound, interval, 0, 0, seconds, notes=notes, _zero=found.zero

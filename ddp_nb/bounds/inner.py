@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from .errors import at_most
 from .frames import Unframed, framed, is_boxed, where_cycles_close
 from .rays import Slopes, proven_slopes
 from ..core import tuning
@@ -53,10 +54,10 @@ def bellman(
     solutions = solve_together(list(questions.values()), trainer.work) if questions else []
     errors = {child: np.zeros(cost.shape) for child, cost in costs.items()}
     for child, solution in zip(questions, solutions):
-        costs[child] = proven_costs(solution)
-        errors[child] = np.where(costs[child] < np.inf, solution.error, 0.0)
-    table, errors_table = (np.hstack(list(part.values())) for part in (costs, errors))
-    return {n: family.at_most(n, table - errors_table, errors_table) for n in family.parents}
+        upper = proven_costs(solution)
+        errors[child] = np.where(upper < np.inf, solution.error, 0.0)
+        costs[child] = upper - errors[child]
+    return {n: at_most(trainer.policy, n, costs, errors) for n in family.parents}
 
 # %% ../../nbs/bounds/inner.ipynb #d9dd8c35
 def towards_the_gap(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .errors import at_most
 from .tree import Walk, evaluate, mend
 from ..core import tuning
 from ..core.arrays import Floats, Ints
@@ -37,7 +38,8 @@ class _Step(NamedTuple):
     node: int
     states: Floats
     places: Ints  # their numbers, among the states of all nodes; 0 stands for the end
-    costs: dict[int, Floats]  # by child: its cost and error, for each state and outcome
+    costs: dict[int, Floats]  # by child: its cost, for each state and outcome
+    errors: dict[int, Floats]  # and the error of that
     following: dict[int, Ints]  # by child: the number of the state that it leads to
 
 
@@ -49,14 +51,15 @@ def _steps(trainer: Trainer, deadline: float, most: float) -> list[_Step] | None
     while waiting:
         n = next(iter(waiting))
         states, family = np.array(waiting.pop(n)), trainer.families[n]
-        step = _Step(n, states, np.array([numbers[n, x.tobytes()] for x in states]), {}, {})
+        step = _Step(n, states, np.array([numbers[n, x.tobytes()] for x in states]), {}, {}, {})
         for child in trainer.graph.after(n).nodes:
             most -= len(states) * trainer.subproblems[child].outcomes
             if most < 0 or clock() > deadline:
                 return None
             found = trainer.decide(child, Question(family.wires[child].forward(states)))
             solved = found.status == OPTIMAL
-            step.costs[child] = np.where(solved, found.cost + found.error, np.inf)
+            step.costs[child] = np.where(solved, found.cost, np.inf)
+            step.errors[child] = np.where(solved, found.error, 0.0)
             step.following[child] = following = np.zeros(solved.shape, np.int64)
             for row, outcome in np.argwhere(solved & (child in trainer.families)):
                 state = found.outgoing[row, outcome] + 0.0
@@ -69,11 +72,11 @@ def _steps(trainer: Trainer, deadline: float, most: float) -> list[_Step] | None
 
 # %% ../../nbs/bounds/states.ipynb #c43daeb5
 def _valued(trainer: Trainer, step: _Step, values: Floats) -> Floats:
-    family, stages = trainer.families[step.node], trainer.subproblems
+    stages = trainer.subproblems
     totals = {
         c: own + stages[c].discount * values[step.following[c]] for c, own in step.costs.items()
     }
-    return family.weigh(step.node, family.side_by_side(totals))[0]
+    return at_most(trainer.policy, step.node, totals, step.errors)
 
 
 def _settle(trainer: Trainer, steps: list[_Step], values: Floats) -> None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .errors import at_most
 from ..core.arrays import Floats, Ints
 from ..core.compiled import clock
 from ..core.tuning import DEFAULT_GAP, MOST_DIRECTED_CUTS, ZERO
@@ -98,9 +99,8 @@ def walk_tree(trainer: Trainer, deadline: float = np.inf, rough: bool = False) -
     values: dict[int, Floats] = {}
     for point, first, same, costs, errors, paths in reversed(forks):
         n = point.node
-        family = trainer.families[n]
         totals = {c: costs[c] + trainer.subproblems[c].discount * to_go[paths[c]] for c in costs}
-        risks = family.at_most(n, family.side_by_side(totals), family.side_by_side(errors))
+        risks = at_most(trainer.policy, n, totals, errors)
         to_go[point.paths] = risks[same]
         states[n] = np.concatenate([point.states[first], states.get(n, point.states[:0])])
         values[n] = np.concatenate([risks, values.get(n, risks[:0])])

@@ -105,11 +105,6 @@ class Family:
         """The risk after `parent` of each row of branch costs, and the weights that give it."""
         return weigh_rows(self.measures[parent], costs, self.probabilities[parent])
 
-    def at_most(self, parent: int, costs: Floats, errors: Floats) -> Floats:
-        """The risk plus the worst error, since the state must avoid a miss however unlikely that is."""
-        worst = errors.max(axis=1, where=self.probabilities[parent] > 0, initial=0.0)
-        return np.asarray(self.weigh(parent, costs)[0] + worst)
-
 # %% ../../nbs/core/wiring.ipynb #1a8559f8
 def families(graph: Graph, centres: Sequence[Floats | float] = ()) -> dict[int, Family]:
     """The family of `ROOT` and of each node with successors, given each node's incoming centre."""

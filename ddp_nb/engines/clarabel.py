@@ -150,7 +150,7 @@ def _solved(build: Callable[[], _Built]) -> tuple[str, Answer]:
     try:
         built = build()
         solution = built.solver.solve()
-    except (KeyboardInterrupt, SystemExit, MemoryError):
+    except (KeyboardInterrupt, SystemExit, MemoryError, TimeoutError):
         raise
     except BaseException:
         return "Refused", Answer(FAILED)

@@ -5,6 +5,7 @@
 # %% ../../nbs/engines/highs.ipynb #e06d72d0
 from __future__ import annotations
 
+import struct
 from dataclasses import replace
 
 import highspy
@@ -38,9 +39,10 @@ _OPTIONS: dict[str, bool | int | float | str] = {
     "infinite_bound": np.inf,
     "simplex_iteration_limit": HIGHS_PIVOTS,
 }
+_AS_IT_IS: dict[str, int | str] = {"presolve": "off", "simplex_scale_strategy": 0}
 _DEVEX = {"simplex_dual_edge_weight_strategy": 1}  # exact weights are lost with each change of A
 _Status = highspy.HighsModelStatus
-_PLACES = [highspy.HighsBasisStatus(k) for k in range(5)]
+_PLACES = np.array([highspy.HighsBasisStatus.kNonbasic, highspy.HighsBasisStatus.kBasic], object)
 
 # %% ../../nbs/engines/highs.ipynb #d2557174
 class _Loaded:
@@ -51,10 +53,8 @@ class _Loaded:
         self.discount = discount
         self.highs = highspy.Highs()
         self.is_whole = True
-        presolve = "on" if p.height > HIGHS_PRESOLVED else "off"
-        for option, value in (
-            _OPTIONS | {"presolve": presolve} | (_DEVEX if p.A.entries.varies else {})
-        ).items():
+        options = _OPTIONS | (_DEVEX if p.A.entries.varies else {})
+        for option, value in (options | ({} if p.height > HIGHS_PRESOLVED else _AS_IT_IS)).items():
             self.read(self.highs.setOptionValue(option, value))
         self.columns = np.arange(p.width + 1, dtype=np.int32)
         self.rows = np.arange(p.height, dtype=np.int32)
@@ -93,17 +93,35 @@ class _Loaded:
     def run(self, cold: bool) -> highspy.HighsModelStatus:
         if cold:
             self.read(self.highs.clearSolver())
+            self.read(self.highs.setOptionValue("simplex_scale_strategy", 2))  # equilibration
         solved = self.is_whole and self.highs.run() != highspy.HighsStatus.kError
         return self.highs.getModelStatus() if solved else _Status.kSolveError
 
+# %% ../../nbs/engines/highs.ipynb #03895c04
+def _basic(stage: _Loaded) -> Ints | None:
+    """The basic variables, with the slacks after the columns; None if there is no basis."""
+    highs = stage.highs
+    if not (stage.is_whole and highs.getNumNz() and highs.getBasis().valid):
+        return None
+    code, basic = highs.getBasicVariables()
+    is_read = code != highspy.HighsStatus.kError
+    return np.where(basic < 0, len(stage.columns) - 1 - basic, basic) if is_read else None
+
 # %% ../../nbs/engines/highs.ipynb #53f85b63
+def _array(numbers: list[float]) -> Floats:
+    """Three times as quick as `np.array`, which a wide stage would feel."""
+    array = np.empty(len(numbers))
+    struct.pack_into(f"{len(numbers)}d", array.data, 0, *numbers)
+    return array
+
+
 def _run(stage: _Loaded, outcome: int, rhs: Floats, careful: bool) -> Answer:
     stage.change(outcome, rhs, np.inf if careful else HIGHS_DEAREST)
     status = stage.run(cold=careful)
     if status == _Status.kOptimal:
         solution = stage.highs.getSolution()
         if solution.value_valid and solution.dual_valid:
-            return Answer(OPTIMAL, np.array(solution.col_value), np.array(solution.row_dual))
+            return Answer(OPTIMAL, _array(solution.col_value), _array(solution.row_dual))
     elif careful and status == _Status.kInfeasible:
         return Answer(INFEASIBLE)
     elif careful and status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):
@@ -119,10 +137,10 @@ def basis_at(p: StageProgram, state: Floats, without: Ints) -> Ints:
     stage = _Loaded(replace(p, A=p.A.scaled(counts, np.ones(p.width))), 0.0, 0.0)
     stage.change(0, counts * (p.b.base + p.B.dot(0, state)), HIGHS_DEAREST)
     stage.run(cold=False)
-    basis = stage.highs.getBasis()
-    places = np.array([*map(int, basis.col_status[: p.width] + basis.row_status)])
-    basic = np.flatnonzero(places == int(highspy.HighsBasisStatus.kBasic))
-    return basic if basis.valid and len(basic) == p.height else p.width + np.arange(p.height)
+    basic = _basic(stage)
+    if basic is None or p.width in basic:  # theta is in no row, and not among our variables
+        return p.width + np.arange(p.height)
+    return np.sort(basic - (basic > p.width)).astype(np.int64)
 
 # %% ../../nbs/engines/highs.ipynb #853ba24d
 class HighsSession(Session):
@@ -153,24 +171,22 @@ class HighsSession(Session):
 
     def resume(self, warm_start: Ints) -> None:
         super().resume(warm_start)
-        valid, *places = warm_start[1 + working_set(self.program) :].tolist()
-        if valid and self.stage.is_whole:
+        is_basic = warm_start[1 + working_set(self.program) :]
+        if is_basic.any() and self.stage.is_whole:
             width, height = self.program.width + 1, self.program.height + len(self.held)
             basis = highspy.HighsBasis()
-            basis.col_status = [_PLACES[k] for k in places[:width]]
-            basis.row_status = [_PLACES[k] for k in places[width : width + height]]
+            basis.col_status = _PLACES[is_basic[:width]].tolist()
+            basis.row_status = _PLACES[is_basic[width : width + height]].tolist()
             basis.valid = basis.alien = True  # "alien" lets HiGHS complete it if a cut has left
             self.stage.read(self.stage.highs.setBasis(basis))
 
     def suspend(self, warm_start: Ints) -> Ints:
-        kept = super().suspend(warm_start)
-        basis = self.stage.highs.getBasis()
-        places = [int(basis.valid and self.stage.is_whole)]
-        if places[0]:
-            rows = [place.value for place in basis.row_status]
-            places += [place.value for place in basis.col_status] + rows[: self.program.height]
-            places += [rows[self.program.height + k] for k in kept]
-        warm_start[1 + working_set(self.program) :][: len(places)] = places
+        kept, is_basic = super().suspend(warm_start), warm_start[1 + working_set(self.program) :]
+        is_basic[:] = 0
+        if (basic := _basic(self.stage)) is not None:
+            own = self.program.width + 1 + self.program.height
+            is_basic[basic[basic < own]] = 1
+            is_basic[own : own + len(kept)] = np.isin(own + kept, basic)
         return kept
 
 # %% ../../nbs/engines/highs.ipynb #cb48e176
@@ -181,4 +197,4 @@ class HighsEngine(SessionEngine):
 
     def __init__(self, program: StageProgram, discount: float) -> None:
         super().__init__(program, discount)
-        self.warm_start_size += 2 + program.width + program.height + working_set(program)
+        self.warm_start_size += 1 + program.width + program.height + working_set(program)

@@ -23,7 +23,7 @@ from ..engines.solver import Solver
 from .workers import Job, SharingWorkers, Threads, Workers
 
 # %% auto #0
-__all__ = ['Cluster', 'started']
+__all__ = ['Cluster', 'is_cluster', 'started']
 
 # %% ../../nbs/subproblems/cluster.ipynb #7a10f127
 class _Parcel(NamedTuple):
@@ -216,10 +216,14 @@ def _solutions(jobs: list[Job], reply: _Reply) -> list[Solution]:
     return [solution for solution, _ in reply.answers]
 
 # %% ../../nbs/subproblems/cluster.ipynb #b33ad329
+def is_cluster(workers: Any) -> bool:
+    return hasattr(workers, "submit") and hasattr(workers, "nthreads")
+
+
 @contextmanager
 def started(workers: Any) -> Iterator[Workers]:
     """Workers for a number of threads or a Dask client, released on exit."""
-    if hasattr(workers, "submit") and hasattr(workers, "nthreads"):
+    if is_cluster(workers):
         running: Workers = Cluster(workers)
     else:
         count = whole_number("workers", workers, least=1, most=1024)

@@ -90,6 +90,7 @@ class PolicyGraph:
         self.is_convex = not domains  # is every cost-to-go? Only then may a proof rest on that
         self.cut_kind = 0  # how strong the cuts on integer stages have become
         self.assumes_ranges = False  # does some cut rest on the size of a variable with no bound?
+        self.assumes_prices = False  # does some upper side rest on the price of mending a miss?
         self.reach: list[Box] | None = None  # if it is tied: the states for which its floors hold
         self.assumed = _lay_floors(self)  # do the cuts rest on something that is not proven?
         self.iterations = 0  # over all the runs that made these cuts

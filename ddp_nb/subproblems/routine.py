@@ -17,7 +17,7 @@ from ..core.tuning import BETWEEN_CLOCKS, WORTH_A_HAND
 from ..engines.interface import STATUS, QuickEngine, Request, Sizes, Solution, Solves
 from .deadline import check_clock
 from .subproblem import Question, Subproblem, Work, answer, lay_out, put_in_order
-from .workers import Job, Workers
+from .workers import Job, Threads, Workers
 
 # %% auto #0
 __all__ = ['Call', 'Routine', 'Routines']
@@ -72,15 +72,21 @@ class _Layout:
             for stage, states, outcomes, counter, records in zip(stages, *self.scaled, self.records)
         ]
         self.shape = count, self.places.size, self.sizes.brief
-        self.effort = (
-            self.solver.engine.effort * len(stages) * (solves[1] + self.lanes)
-        )  # with the starts
+        self.effort = _effort(stages, count, every_outcome)
 
 
-def _is_routine(stages: Sequence[Subproblem]) -> bool:
+def _effort(stages: Sequence[Subproblem], count: int, every_outcome: bool) -> float:
+    """About how many microseconds the solves take, with a start for each lane."""
+    lanes, length = stages[0].exact.tour[0].shape if every_outcome else (1, 1)
+    solves = len(stages) * count * lanes * (length + 1)
+    return float(stages[0].exact.host.rough_solver.engine.effort * solves)
+
+
+def _is_routine(stages: Sequence[Subproblem], count: int, every_outcome: bool) -> bool:
     host = stages[0].exact.host
     is_plain = all(x.exact.host is host and not (x.mixed or x.relaxed) for x in stages)
-    return is_plain and host.rough_solver.kind.is_quick
+    is_quick = is_plain and host.rough_solver.kind.is_quick
+    return is_quick and _effort(stages, count, every_outcome) < 1e6 * BETWEEN_CLOCKS
 
 # %% ../../nbs/subproblems/routine.ipynb #54c124f9
 Call: TypeAlias = tuple[Floats, Future, Solves, Ints | None, float]  # the arguments of `fill`
@@ -99,7 +105,7 @@ def _share(layout: _Layout, calls: list[Call], workers: Workers) -> None:
         int(layout.effort / len(calls) ** 2 / WORTH_A_HAND),
     )
     if hands > 1:
-        workers.call([make_all] * hands)
+        cast(Threads, workers).call([make_all] * hands)
     else:
         make_all()
 
@@ -142,7 +148,7 @@ class Routine(_Layout):
 class Routines:
     def __init__(self, subproblems: Sequence[Subproblem]) -> None:
         self.subproblems = subproblems
-        self.kept: dict[tuple[tuple[int, ...], bool], Routine] = {}
+        self.kept: dict[tuple[tuple[int, ...], bool], tuple[int, Routine | None]] = {}
 
     def get(
         self, nodes: tuple[int, ...], count: int, every_outcome: bool, work: Work
@@ -150,13 +156,13 @@ class Routines:
         """The routine for these nodes at `count` states, if it is the way to go."""
         if not work.workers.hands:
             return None
-        routine = self.kept.get((nodes, every_outcome))
-        if routine is None or routine.count != count:
-            if not _is_routine(stages := [self.subproblems[node] for node in nodes]):
-                return None
-            routine = self.kept[nodes, every_outcome] = Routine(stages, count, every_outcome)
-        for stage in routine.stages:
+        made_for, routine = self.kept.get((nodes, every_outcome), (-1, None))
+        if made_for != count:
+            asked = [self.subproblems[node] for node in nodes], count, every_outcome
+            routine = Routine(*asked) if _is_routine(*asked) else None
+            self.kept[nodes, every_outcome] = count, routine
+        for stage in routine.stages if routine else ():
             if stage.warmth.detour:
                 return None
         check_clock(work.deadline)
-        return routine if routine.effort < 1e6 * BETWEEN_CLOCKS else None
+        return routine

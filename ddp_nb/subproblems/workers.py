@@ -50,10 +50,6 @@ class Workers:
     def run(self, jobs: list[Job]) -> list[Solution]:
         return _run_here(jobs)
 
-    def call(self, tasks: Sequence[Callable[[], Answer]]) -> list[Answer]:
-        """Do a task on each of the `hands`."""
-        return [task() for task in tasks]
-
     def close(self) -> None:
         """Release the workers."""
 
@@ -101,6 +97,7 @@ class Threads(SharingWorkers):
         self.crew = Crew(count)
 
     def call(self, tasks: Sequence[Callable[[], Answer]]) -> list[Answer]:
+        """Do a task on each of the `hands`."""
         return self.crew.call(tasks)
 
     def run_shares(self, shares: list[list[Job]]) -> list[list[Solution]]:

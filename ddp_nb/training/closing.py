@@ -23,7 +23,7 @@ from ..core.estimate import Estimate, generator
 from ..core.risk import AVaR, Entropic, WorstCase
 from ..policy.columns import Columns
 from ..policy.paths import Plan, draw, follow, horizon
-from ..subproblems.cluster import started
+from ..subproblems.cluster import is_cluster, started
 from ..subproblems.policy_graph import PolicyGraph
 from ..subproblems.subproblem import Work
 from ..subproblems.tangents import States
@@ -82,8 +82,8 @@ def _simulated(
 ) -> tuple[Estimate | None, list[str]]:
     """An estimate of the policy's mean, and what went wrong on the way."""
     paths, effort = planned(policy, result)
-    is_near = isinstance(settings.workers, int)  # threads
-    shared = settings.workers if is_near or effort > tuning.SHARED_WORK else 1
+    is_dear = is_cluster(settings.workers) and effort <= tuning.SHARED_WORK
+    shared = 1 if is_dear else settings.workers
     allowed = max(tuning.CLOSING_SHARE * result.seconds, tuning.SHORT_WAIT)
     deadline, until = min(clock() + allowed, settings.end + tuning.GRACE), settings.started
     if result.status == "time_limit":

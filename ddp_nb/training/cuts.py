@@ -92,14 +92,14 @@ def add_cuts(
     is_usual = is_usual and all(stages[child].cuts.is_bounded for child in family.children)
     given = plain(tangents.records), plain(states), known
     for parent in family.parents:
-        cuts, count = stages[parent].cuts, -1
+        cuts, is_done = stages[parent].cuts, False
         must_rise = parent == node and cuts.count > cuts.feasibility_cuts
-        if is_usual and family.measures[parent] is None:
+        if is_usual and family.measures[parent] is None:  # the steps below, in one compiled call
             room, weights = cuts.room(len(states)), family.probabilities[parent]
-            count, rise, assumed = _cut(room, weights, *given, must_rise, STEEPEST)
+            is_done, count, rise, assumed = _cut(room, weights, *given, must_rise, STEEPEST)
             trainer.policy.assumes_ranges |= assumed
-            cuts.count += max(count, 0)
-        if count < 0:
+            cuts.count += count
+        if not is_done:
             wanted = cut_off(trainer, parent, states, tangents)
             values, slopes = average(trainer, parent, tangents)
             rise, steepness = _sift(wanted, values, slopes, known, must_rise, cuts.slope_units)
@@ -139,8 +139,8 @@ def _cut(
     known: Floats,
     must_rise: bool,
     steepest: float,
-) -> tuple[int, float, bool]:
-    """How many cuts were written, or -1 if one is too steep; their least rise; and any assumed range."""
+) -> tuple[bool, int, float, bool]:
+    """False if a cut is too steep; how many were written; their least rise; and any assumed range."""
     values, slopes, wanted = (
         np.zeros(len(states)),
         np.zeros(states.shape),
@@ -149,11 +149,11 @@ def _cut(
     assumed = _add_weighted(records, weights.reshape(1, -1), values, slopes)
     rise, steepness = _sift(wanted, values, slopes, known, must_rise, room[3])
     if steepness > steepest:
-        return -1, rise, assumed
+        return False, 0, rise, assumed
     count = 0
     for k in range(len(states)):
         if wanted[k]:
             place = room[0], room[1], room[2] + count, room[3], room[4]
             write(place, states[k : k + 1], values[k : k + 1], slopes[k : k + 1])
             count += 1
-    return count, rise, assumed
+    return True, count, rise, assumed

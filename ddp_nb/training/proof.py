@@ -21,7 +21,7 @@ from .trainer import Trainer
 from .unbounded import bounded
 
 # %% auto #0
-__all__ = ['NO_WALK', 'RANGES_ASSUMED', 'Proof', 'looseness', 'notes', 'doubts_floor']
+__all__ = ['NO_WALK', 'RANGES_ASSUMED', 'PRICES_ASSUMED', 'Proof', 'looseness', 'notes', 'doubts_floor']
 
 # %% ../../nbs/training/proof.ipynb #03e20769
 class Proof:
@@ -98,6 +98,10 @@ RANGES_ASSUMED = (
     "Some variables have no bound. The proof assumes that no solve was off in one of them by more "
     "than ten times its size."
 )
+PRICES_ASSUMED = (
+    "Some decisions miss a constraint within the solver's tolerance. The proof charges each miss at "
+    "its stage's highest price or above, and assumes that this is enough."
+)
 
 
 def notes(proof: Proof) -> list[str]:
@@ -123,6 +127,8 @@ def notes(proof: Proof) -> list[str]:
             )
     if proof.policy.assumes_ranges:
         found.append(RANGES_ASSUMED)
+    if proof.policy.assumes_prices and proof.upper < math.inf:
+        found.append(PRICES_ASSUMED)
     if (failures := proof.trainer.work.failures) and proof.proven_gap > 1e-6:
         found.append(
             f"{failures:,} solves failed numerically, and gave weaker cuts in their place."
