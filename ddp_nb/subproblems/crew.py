@@ -35,46 +35,46 @@ def _look(_: Any, counter: Any) -> Any:
 
 
 @compiled()
-def _linger(own: Ints, watched: Ints, count: int, looks: int, grace: int) -> None:
+def _linger(own: Ints, watched: Ints, count: int, looks: int, begun: Ints, grace: int) -> None:
     """Set `own` to `count`, and wait for `watched` to pass it, for at most this many looks."""
     own[0] = count
     for _ in range(looks):
         if _look(watched) > count:
             break
-    for _ in range(grace):
-        _look(watched)
+    for _ in range(min(looks, grace)):
+        if _look(begun) > 0:
+            break
 
 # %% ../../nbs/subproblems/crew.ipynb #86121901
 Answer = TypeVar("Answer")
+_AT_ONCE = np.ones(1, np.int64)
 
 
 class _Helper:
     def __init__(self, looks: int) -> None:
         self.looks = looks
         self.inbox: SimpleQueue[Any] = SimpleQueue()
-        self.given, self.done, self.unread = (
-            np.zeros(16, np.int64) for _ in range(3)
-        )  # a cache line apart
+        self.given, self.done, self.unread = np.zeros((3, 16), np.int64)  # a cache line apart
         self.thread = threading.Thread(target=self.serve, name="ddp-nb", daemon=True)
         self.thread.start()
 
     def serve(self) -> None:
         count = 0
         while letter := self.inbox.get():
-            task, reply = letter
+            task, begun, reply = letter
             try:
                 reply.put((task(), None))
             except BaseException as error:
                 reply.put((None, error))
-            _linger(self.done, self.given, count := count + 1, self.looks, LOOKS_OF_GRACE)
+            _linger(self.done, self.given, count := count + 1, self.looks, begun, LOOKS_OF_GRACE)
 
-    def give(self, task: Callable[[], Any]) -> SimpleQueue[Any]:
-        self.inbox.put((task, reply := SimpleQueue[Any]()))
+    def give(self, task: Callable[[], Any], begun: Ints) -> SimpleQueue[Any]:
+        self.inbox.put((task, begun, reply := SimpleQueue[Any]()))
         self.given[0] += 1
         return reply
 
     def collect(self, reply: SimpleQueue[Any]) -> Any:
-        _linger(self.unread, self.done, int(self.given[0]) - 1, self.looks, 0)
+        _linger(self.unread, self.done, int(self.given[0]) - 1, self.looks, self.done, 0)
         answer, error = reply.get()
         if error:
             raise error
@@ -89,11 +89,11 @@ class Crew:
         self.looks = LOOKS_BEFORE_SLEEP if count <= (cores or 1) else 0
         self.helpers: list[_Helper] = []
 
-    def call(self, tasks: Sequence[Callable[[], Answer]]) -> list[Answer]:
-        """Do these tasks at once, one on each thread."""
+    def call(self, tasks: Sequence[Callable[[], Answer]], begun: Ints = _AT_ONCE) -> list[Answer]:
+        """Do these tasks at once, one on each thread. The next call is expected to have the same `begun`."""
         while len(self.helpers) < len(tasks) - 1:
             self.helpers.append(_Helper(self.looks))
-        replies = [helper.give(task) for helper, task in zip(self.helpers, tasks[1:])]
+        replies = [helper.give(task, begun) for helper, task in zip(self.helpers, tasks[1:])]
         return [tasks[0](), *map(_Helper.collect, self.helpers, replies)]
 
     def close(self) -> None:

@@ -5,8 +5,9 @@
 # %% ../../nbs/subproblems/routine.ipynb #29987f25
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import MutableMapping, Sequence
 from typing import TypeAlias, cast
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from ..core.arrays import Floats, Ints
 from ..core.compiled import INT, compiled, plain
 from ..core.cost_to_go import CostToGo, Future
 from ..core.tuning import BETWEEN_CLOCKS, WORTH_A_HAND
-from ..engines.interface import STATUS, QuickEngine, Request, Sizes, Solution, Solves
+from ..engines.interface import OPTIMAL, STATUS, QuickEngine, Request, Sizes, Solution, Solves
 from .deadline import check_clock
 from .subproblem import Question, Subproblem, Work, answer, lay_out, put_in_order
 from .workers import Job, Threads, Workers
 
 # %% auto #0
-__all__ = ['Call', 'Routine', 'Routines']
+__all__ = ['Scratch', 'Call', 'Routine', 'Routines']
 
 # %% ../../nbs/subproblems/routine.ipynb #17905ac7
 @compiled()
@@ -42,16 +43,32 @@ def _lay_out_all(
 @compiled()
 def _side_by_side(records: Floats, units: Floats, places: Ints, found: Floats) -> bool:
     """`put_in_order` for each regime. False if a solve is not optimal."""
-    count = places.shape[1]
+    is_optimal = True
     for k in range(len(records)):
-        put_in_order(records[k], units[k], places[k], found[:, k * count : (k + 1) * count])
-    return not records[:, :, STATUS].any()
+        put_in_order(records[k], units[k], places[k], found, k * places.shape[1])
+        for solve in range(records.shape[1]):
+            is_optimal &= records[k, solve, STATUS] == OPTIMAL
+    return is_optimal
 
 # %% ../../nbs/subproblems/routine.ipynb #80f7e152
+class _Arrays:
+    """What the kernel reads and writes. Routines of one shape share them, so they stay in cache."""
+
+    def __init__(self, solves: tuple[int, int], sizes: Sizes) -> None:
+        counters = np.empty((solves[0], 1), INT)
+        self.scaled = np.empty((*solves, sizes.incoming)), np.empty(solves, INT), counters
+        self.records = np.zeros((*solves, sizes.brief))
+
+
+Scratch: TypeAlias = MutableMapping[tuple[tuple[int, int], Sizes], _Arrays]
+
+# %% ../../nbs/subproblems/routine.ipynb #9b58bf11
 class _Layout:
     """Some subproblems at `count` states: under every outcome, or under one for each state."""
 
-    def __init__(self, stages: Sequence[Subproblem], count: int, every_outcome: bool) -> None:
+    def __init__(
+        self, stages: Sequence[Subproblem], count: int, every_outcome: bool, scratch: Scratch
+    ) -> None:
         self.stages, self.count, self.solver = stages, count, stages[0].exact.host.rough_solver
         only = np.zeros((1, 1), INT), np.zeros(1, INT)
         lanes, places = zip(*(stage.exact.tour if every_outcome else only for stage in stages))
@@ -61,12 +78,9 @@ class _Layout:
         self.incoming = np.array([stage.scaling.incoming for stage in stages])
         self.sizes = Sizes(self.incoming.shape[1], len(stages[0].program.outgoing))
         self.units = np.array([stage.record_units[: self.sizes.brief] for stage in stages])
-        self.scaled = (
-            np.empty((*solves, self.sizes.incoming)),
-            np.empty(solves, INT),
-            np.empty((len(stages), 1), INT),
-        )
-        self.records = np.zeros((*solves, self.sizes.brief))
+        key = solves, self.sizes
+        self.arrays = scratch[key] = scratch.get(key) or _Arrays(*key)
+        self.scaled, self.records = self.arrays.scaled, self.arrays.records
         self.each = [
             (stage, (states, outcomes, lanes[0].shape[1], counter), Solution(records, self.sizes))
             for stage, states, outcomes, counter, records in zip(stages, *self.scaled, self.records)
@@ -105,7 +119,9 @@ def _share(layout: _Layout, calls: list[Call], workers: Workers) -> None:
         int(layout.effort / len(calls) ** 2 / WORTH_A_HAND),
     )
     if hands > 1:
-        cast(Threads, workers).call([make_all] * hands)
+        cast(Threads, workers).crew.call(
+            [make_all] * hands, begun=calls[0][2][3]
+        )  # the lane counter
     else:
         make_all()
 
@@ -149,6 +165,7 @@ class Routines:
     def __init__(self, subproblems: Sequence[Subproblem]) -> None:
         self.subproblems = subproblems
         self.kept: dict[tuple[tuple[int, ...], bool], tuple[int, Routine | None]] = {}
+        self.scratch: Scratch = WeakValueDictionary()
 
     def get(
         self, nodes: tuple[int, ...], count: int, every_outcome: bool, work: Work
@@ -159,7 +176,7 @@ class Routines:
         made_for, routine = self.kept.get((nodes, every_outcome), (-1, None))
         if made_for != count:
             asked = [self.subproblems[node] for node in nodes], count, every_outcome
-            routine = Routine(*asked) if _is_routine(*asked) else None
+            routine = Routine(*asked, self.scratch) if _is_routine(*asked) else None
             self.kept[nodes, every_outcome] = count, routine
         for stage in routine.stages if routine else ():
             if stage.warmth.detour:

@@ -174,11 +174,13 @@ def lay_out(
     states: Floats, units: Floats, outcomes: Ints, first: int, scaled: Floats, every: Ints
 ) -> None:
     """Fill `scaled` with each state equally often, and `every` with the host's outcomes, round and round."""
-    for k in range(len(scaled)):
-        every[k] = first + outcomes[k % len(outcomes)]
-        state = k * len(states) // len(scaled)
-        for i in range(len(units)):
-            scaled[k, i] = states[state, i] / units[i]
+    repeats, turn = len(scaled) // max(len(states), 1), 0
+    for state in range(len(states)):
+        own = states[state] / units
+        for k in range(state * repeats, (state + 1) * repeats):
+            every[k], turn = first + outcomes[turn], turn + 1 if turn + 1 < len(outcomes) else 0
+            for i in range(len(units)):
+                scaled[np.uint64(k), i] = own[i]
 
 
 def _job(subproblem: Subproblem, question: Question, deadline: float = np.inf) -> Job:
@@ -213,13 +215,14 @@ def _job(subproblem: Subproblem, question: Question, deadline: float = np.inf) -
 
 # %% ../../nbs/subproblems/subproblem.ipynb #e89f18c8
 @compiled()
-def put_in_order(records: Floats, units: Floats, places: Ints, found: Floats) -> None:
-    """Fill `found` with the records' leading parts times `units`, for each state and each of `places`."""
+def put_in_order(records: Floats, units: Floats, places: Ints, found: Floats, column: int) -> None:
+    """Write the records' leading parts times `units` for each state, by `places`, from `column` on."""
     for state in range(len(found)):
         first = state * (len(records) // len(found))
-        for k, place in enumerate(places):
+        for k in range(len(places)):
+            source, target = np.uint64(first + places[k]), np.uint64(column + k)
             for i in range(len(units)):
-                found[state, k, i] = records[first + place, i] * units[i]
+                found[state, target, i] = records[source, i] * units[i]
 
 
 def _unscaled(subproblem: Subproblem, question: Question, solution: Solution) -> Solution:
@@ -234,7 +237,7 @@ def _unscaled(subproblem: Subproblem, question: Question, solution: Solution) ->
     if question.outcomes is None:
         places = subproblem.formulation.tour[1]
         found = Solution(np.empty((len(question.states), len(places), len(units))), solution.sizes)
-        put_in_order(plain(records), units, places, found.records)
+        put_in_order(plain(records), units, places, found.records, 0)
     else:
         found = Solution(records[:, : len(units)] * units, solution.sizes)
     if question.decisions or question.duals:

@@ -107,4 +107,7 @@ def distinct_rows(rows: Floats) -> tuple[Ints, Ints]:
 
 def distinct(point: TrialPoint) -> TrialPoint:
     """One path for each different state."""
-    return point if len(point.paths) == 1 else point.only(distinct_rows(point.states)[0])
+    count = len(point.paths)
+    if count == 1 or len(set(map(tuple, point.states.tolist()))) == count:
+        return point
+    return point.only(distinct_rows(point.states)[0])

@@ -5,7 +5,6 @@
 # %% ../../nbs/subproblems/workers.ipynb #b97179a8
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 from ..core.tuning import WORTH_SHARING
 from ..engines.interface import Request, Solution
 from ..engines.solver import Solver
-from .crew import Answer, Crew
+from .crew import Crew
 
 # %% auto #0
 __all__ = ['Job', 'Workers', 'SharingWorkers', 'Threads']
@@ -96,12 +95,8 @@ class Threads(SharingWorkers):
         self.shares = self.hands = count
         self.crew = Crew(count)
 
-    def call(self, tasks: Sequence[Callable[[], Answer]]) -> list[Answer]:
-        """Do a task on each of the `hands`."""
-        return self.crew.call(tasks)
-
     def run_shares(self, shares: list[list[Job]]) -> list[list[Solution]]:
-        return self.call([partial(_run_here, share) for share in shares])
+        return self.crew.call([partial(_run_here, share) for share in shares])
 
     def close(self) -> None:
         self.crew.close()

@@ -13,7 +13,7 @@ from ..core.compiled import compiled, plain
 from ..core.cost_to_go import Cuts, Room, write
 from ..core.graph import ROOT
 from ..core.tuning import STEEPEST
-from ..engines.interface import ASSUMED, INFEASIBLE, SLOPE, VALUE, Solution
+from ..engines.interface import ASSUMED, INFEASIBLE, OPTIMAL, SLOPE, STATUS, VALUE, Solution
 from .trainer import Trainer
 
 # %% auto #0
@@ -88,8 +88,7 @@ def add_cuts(
     """Cut the cost-to-go after `node`, and after the other regimes of its stage, at each state."""
     family, stages = trainer.families[node], trainer.subproblems
     known = np.full(len(states), -np.inf) if known is None else known / stages[node].discount
-    is_usual = not np.count_nonzero(tangents.status)
-    is_usual = is_usual and all(stages[child].cuts.is_bounded for child in family.children)
+    is_usual = all(stages[child].cuts.is_bounded for child in family.children)
     given = plain(tangents.records), plain(states), known
     for parent in family.parents:
         cuts, is_done = stages[parent].cuts, False
@@ -140,7 +139,11 @@ def _cut(
     must_rise: bool,
     steepest: float,
 ) -> tuple[bool, int, float, bool]:
-    """False if a cut is too steep; how many were written; their least rise; and any assumed range."""
+    """Whether all was usual; how many cuts were written; their least rise; and any assumed range."""
+    for k in range(len(records)):
+        for branch in range(records.shape[1]):
+            if records[k, branch, STATUS] != OPTIMAL:
+                return False, 0, np.inf, False
     values, slopes, wanted = (
         np.zeros(len(states)),
         np.zeros(states.shape),
