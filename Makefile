@@ -72,5 +72,5 @@ $(DEV) .venv-demo/installed: settings.ini pyproject.toml setup.py
 	@$(or $(PYTHON),false) -c $(NEW_ENOUGH) \
 		|| { echo "Python 3.11 or later is needed: make PYTHON=/path/to/python ..." >&2; exit 1; }
 	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable '.$(EXTRAS)'
+	$(@D)/bin/python -m pip install --quiet --no-compile --disable-pip-version-check --editable '.$(EXTRAS)'
 	@touch $@

@@ -18,7 +18,7 @@ def threads():
     }
     for name, (make, paths, iterations) in cases.items():
         problem, ratios = make(), []
-        for _ in range(3 if iterations < 100 else 1):
+        for _ in range(5 if iterations < 100 else 1):
             one, two = (train(problem, iterations, paths=paths, workers=n) for n in (1, 2))
             assert one.bound == two.bound
             ratios.append(one.seconds / two.seconds)
@@ -26,6 +26,8 @@ def threads():
             "problem": name,
             "iterations": iterations,
             "two threads against one": statistics.median(ratios),
+            "least": min(ratios),
+            "greatest": max(ratios),
         }
 
 

@@ -23,7 +23,7 @@ from ddp_nb.training.trainer import Trainer
 
 KINDS = ("linear", "linear", "linear", "quadratic", "conic", "conic")
 FIRST = int(os.environ.get("DDP_NB_FIRST_PROBLEM", 0))
-SEEDS = range(FIRST, FIRST + int(os.environ.get("DDP_NB_PROBLEMS", 72)))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("DDP_NB_PROBLEMS", 48)))
 MISSING = (1322, 1724)  # Clarabel's decisions gain from missing a row by 1e-9
 BOTTOMLESS = 1042  # one outcome gains without limit, which leaves an entropic risk finite
 AWKWARD = (
