@@ -119,9 +119,8 @@ def _share(layout: _Layout, calls: list[Call], workers: Workers) -> None:
         int(layout.effort / len(calls) ** 2 / WORTH_A_HAND),
     )
     if hands > 1:
-        cast(Threads, workers).crew.call(
-            [make_all] * hands, begun=calls[0][2][3]
-        )  # the lane counter
+        *_, lane_counters = layout.scaled
+        cast(Threads, workers).crew.call([make_all] * hands, begun=lane_counters[0])
     else:
         make_all()
 
